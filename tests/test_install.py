@@ -77,7 +77,8 @@ def test_the_wheel_runs_the_main_job_with_nowhere_to_cache(wheel, tmp_path):
     ]
     subprocess.run([sys.executable, *install], check=True, capture_output=True)
     # A file where a folder is needed stops even root from writing.
-    for blocked in (home, site / "torch_botec/kernels/__pycache__"):
+    packages = [path.parent for path in site.glob("torch_botec/**/__init__.py")]
+    for blocked in (home, *(package / "__pycache__" for package in packages)):
         blocked.write_text("")
     env = {k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")}
     env |= {"HOME": str(home), "PYTHONPATH": str(site)}

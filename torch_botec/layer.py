@@ -19,8 +19,9 @@ from .inputs import Cost
 from .kernels import simplices
 from .network.network import Network
 from .network.routes import Routes, shortest_routes
-from .solvers import exact, forward_mode, growth, mirror_descent
+from .solvers import exact
 from .solvers.lower_level import LowerLevel, Solution
+from .solvers.mirror_descent import forward_mode, growth, recursion
 from .warm_start import WarmStart
 
 
@@ -150,7 +151,7 @@ class TrafficEquilibriumLayer(WarmStart):
 
     def _solve(self, problem: LowerLevel) -> tuple[Solution, bool]:
         if self.solver == "mirror_descent":
-            return mirror_descent.solve(*self._begin(problem), self.steps, self.step_size), True
+            return recursion.solve(*self._begin(problem), self.steps, self.step_size), True
         network = self.routes.network
         searches = partial(network._search, len(problem.demand)) if self.grow_routes else None
         limits = (self.tol, self.backward_tol, self.max_iterations)

@@ -16,8 +16,9 @@ from .errors import ConvergenceError, InputError
 from .kernels import simplices
 from .kernels.incidence import Incidence, offsets
 from .layer import check_solver, without_autocast
-from .solvers import exact, forward_mode, mirror_descent
+from .solvers import exact
 from .solvers.lower_level import LowerLevel, Solution, differentiating
+from .solvers.mirror_descent import forward_mode, recursion
 from .warm_start import WarmStart
 
 Potential = Callable[[Tensor, Tensor], Tensor]
@@ -102,7 +103,7 @@ class PotentialLayer(WarmStart):
 
     def _solve(self, problem: LowerLevel) -> tuple[Solution, bool]:
         if self.solver == "mirror_descent":
-            return mirror_descent.solve(*self._begin(problem), self.steps, self.step_size), True
+            return recursion.solve(*self._begin(problem), self.steps, self.step_size), True
         limits = (self.tol, self.backward_tol, self.max_iterations)
         return exact.solve(problem, self._start(problem, finite=False), None, *limits)
 

@@ -13,6 +13,7 @@ from measure import Row, agree, faster, peak_memory, race, seconds, within
 from torch import Tensor
 
 import torch_botec as tb
+from torch_botec.solvers.mirror_descent.tiles import lay
 
 CHICAGO = {"eta": 0.01, "step_size": 1e-4}
 
@@ -96,7 +97,7 @@ def floor() -> Iterator[Row]:
     """A pass against its exponentials, plus one read of its indices at the speed of a copy."""
     from numba import njit
 
-    from torch_botec.kernels.lanes import WIDTH, exp_negative, get, put
+    from torch_botec.kernels.vectors import WIDTH, exp_negative, get, put
 
     @njit
     def exponentials(values: np.ndarray, out: np.ndarray, repeats: int) -> None:
@@ -110,7 +111,7 @@ def floor() -> Iterator[Row]:
         ("Chicago-Sketch", chicago_routes(), 20, CHICAGO["eta"], CHICAGO["step_size"], 2),
     ]
     for name, routes, steps, eta, alpha, softmaxes in cases:
-        entries = len(routes._simplices.placing(1).tiles.by_row.mask)
+        entries = len(lay(routes._simplices.stripped, 1).tiles.by_row.mask)
         values, out = -np.random.default_rng(0).random((2, 1024))
         # A step of each loop reads five bytes an entry, on the way to the rows and on the way back.
         source = np.ones(2 * 2 * 5 * entries, np.uint8)

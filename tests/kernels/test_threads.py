@@ -4,7 +4,8 @@ from support import close
 from torch.utils.data import DataLoader
 
 import torch_botec as tb
-from torch_botec.kernels import compiled, threads
+from torch_botec.kernels import threads
+from torch_botec.solvers.mirror_descent import compiled_choice
 
 
 def gradients(routes, batch=(), callable_cost=False):
@@ -20,8 +21,8 @@ def gradients(routes, batch=(), callable_cost=False):
 
 @pytest.fixture
 def small_shards(monkeypatch):
-    monkeypatch.setattr(compiled, "_ROUTES_PER_SHARD", 100)
-    monkeypatch.setattr(compiled, "_WORK_PER_THREAD", 100)
+    monkeypatch.setattr(compiled_choice, "_ROUTES_PER_SHARD", 100)
+    monkeypatch.setattr(compiled_choice, "_WORK_PER_THREAD", 100)
 
 
 @pytest.mark.parametrize("callable_cost", [False, True])

@@ -13,9 +13,9 @@ from torch import Tensor
 from ..errors import ConvergenceError
 from ..kernels.jit import Array
 from ..kernels.simplices import to_array
-from ..solvers.forward_mode import tangents
 from ..solvers.krylov import norm, solve_unsymmetric
 from ..solvers.lower_level import Linearisation, LowerLevel
+from ..solvers.mirror_descent.forward_mode import tangents
 from ..solvers.models import slopes
 from ..solvers.response import Response
 

@@ -18,7 +18,8 @@ from ..layer import TrafficEquilibriumLayer
 from ..network.routes import Routes
 from ..optim import Constraint, Problem
 from ..potential import PotentialLayer
-from ..solvers import exact, forward_mode, mirror_descent
+from ..solvers import exact
+from ..solvers.mirror_descent import forward_mode, recursion
 from . import operators
 from .constants import Constants, bounds, constants
 
@@ -224,7 +225,7 @@ class Diagnostics:
         if not 0 < accuracy < 1:
             raise InputError(f"accuracy is {accuracy!r}. It must lie between 0 and 1.")
         with torch.no_grad():
-            chosen = mirror_descent.solve(self._problem, self._start, 60, None).step_sizes
+            chosen = recursion.solve(self._problem, self._start, 60, None).step_sizes
         assert chosen is not None
         self.exact_gradient  # noqa: B018 (its own warnings are not about α)
         for halvings in range(20):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -16,14 +18,23 @@ Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 # Numba turns a variable that is now signed and now unsigned into a float, so indices are cast.
 signed: Any = np.int64
+_DEFINES_KERNELS = re.compile(rb"@(kernel|loop|inline|primitive)|import numba")
 
-# Numba checks only a kernel's own file for changes, not the files of the kernels it calls.
-# A checksum of them all in each cache entry's name keeps stale machine code out.
-_SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+
+@functools.cache
+def _checksum(folder: Path) -> int:
+    """Of the kernels that one in `folder` may call: those beside it, and the shared ones.
+
+    Numba checks only a kernel's own file for changes, not the files of the kernels it calls.
+    This checksum in each cache entry's name keeps stale machine code out.
+    """
+    paths = sorted({*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")})
+    sources = [path.read_bytes() for path in paths]
+    return zlib.crc32(b"".join(source for source in sources if _DEFINES_KERNELS.search(source)))
 
 
 def _compile(function: Any, **options: Any) -> Any:
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    function.__qualname__ += f"_{_checksum(Path(function.__code__.co_filename).parent):08x}"
     # Serial kernels only: `prange` resets torch's thread count and does not survive a fork.
     options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from .incidence import Incidence, common, gather, pair_of_route, scatter, strip
 from .jit import Array
-from .tiles import Placing, lay, placed
+
+T = TypeVar("T")
 
 
 def uses_kernels(device: torch.device) -> bool:
@@ -47,9 +49,8 @@ class Simplices:
         self.num_pairs = len(incidence.pair_start) - 1
         self.num_routes = len(incidence.start) - 1
         self.num_links = incidence.num_links
-        self._placings: dict[int, Placing] = {}
+        self._derived: dict[tuple[Hashable, ...], Any] = {}
         self._indices: dict[tuple[str, torch.device], Tensor] = {}
-        self._last_demand: tuple[int, Array, tuple[Array, Array]] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Incidence]]:
         return Simplices, (self.incidence,)
@@ -69,25 +70,12 @@ class Simplices:
         """The links that all routes of a pair use, as one route a pair."""
         return common(self.incidence, self.stripped)
 
-    def placing(self, threads: int) -> Placing:
-        """The compiled incidence, in shards that `threads` threads can share evenly."""
-        if threads not in self._placings:
-            self._placings[threads] = lay(self.stripped, threads)
-        return self._placings[threads]
-
-    def placed_demand(self, demand: Array, threads: int) -> tuple[Array, Array]:
-        """The demand in the tiles' order, and the link flows that no choice can move.
-
-        The last answer is kept, since demand seldom changes.
-        """
-        last = self._last_demand
-        if last is None or last[0] != threads or not np.array_equal(last[1], demand):
-            found = (
-                placed(demand[None], self.placing(threads).pair)[0],
-                scatter(self.common, demand),
-            )
-            last = self._last_demand = (threads, demand.copy(), found)
-        return last[2]
+    def derived(self, build: Callable[..., T], *arguments: Hashable) -> T:
+        """build(self, *arguments), made once: where a solver keeps its own form of the routes."""
+        key = (build, *arguments)
+        if key not in self._derived:
+            self._derived[key] = build(self, *arguments)
+        return self._derived[key]
 
     def _index(self, name: str, device: torch.device) -> Tensor:
         if (name, device) not in self._indices:

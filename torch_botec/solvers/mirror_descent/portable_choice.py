@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .simplices import Simplices
+from ...kernels.simplices import Simplices
 
 
 class PortableChoice:

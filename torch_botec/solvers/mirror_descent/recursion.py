@@ -25,13 +25,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import ConvergenceWarning, warn
-from ..kernels import descent, simplices
-from ..kernels.compiled import CompiledChoice
-from ..kernels.jit import Array
-from ..kernels.portable import PortableChoice
-from ..kernels.simplices import Simplices, to_array
-from .lower_level import LowerLevel, Solution, once_differentiable
+from ...errors import ConvergenceWarning, warn
+from ...kernels import simplices
+from ...kernels.jit import Array
+from ...kernels.simplices import Simplices, to_array
+from ..lower_level import LowerLevel, Solution, once_differentiable
+from . import step_kernels
+from .compiled_choice import CompiledChoice
+from .portable_choice import PortableChoice
 from .step_costs import StepCosts
 from .step_size import WINDOW, Choice, Schedule, swings
 
@@ -62,7 +63,10 @@ class _Recursion(torch.autograd.Function):
         choice, eta = schedule.choice, schedule.problem.eta
         pair_bar = choice.new_pair_bar(wanted)
         if costs.slopes is not None and isinstance(choice, CompiledChoice):
-            steps, bars = descent.Steps(schedule.alpha, schedule.decay, eta), (flow_bar, state_bar)
+            steps, bars = (
+                step_kernels.Steps(schedule.alpha, schedule.decay, eta),
+                (flow_bar, state_bar),
+            )
             cost_bars, flow_bar_sum = choice.recursion(steps, states, costs.slopes, bars, pair_bar)
         else:
             alpha = flow_bar.new_tensor(schedule.alpha.T)[..., None]
@@ -129,7 +133,7 @@ class _CompiledRecursion(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, saved: Any, *grads: Tensor | None) -> Any:
         choice, (_, demand, *wanted) = ctx.choice, ctx.needs_input_grad
-        tape = descent.Tape(*(tensor.numpy() for tensor in saved[1:]))
+        tape = step_kernels.Tape(*(tensor.numpy() for tensor in saved[1:]))
         out_bar = np.zeros((choice.batch, 3, tape.flows.shape[2]))
         for row, grad in enumerate(grads):
             if grad is not None:
@@ -147,7 +151,7 @@ def _run_compiled(problem: LowerLevel, choice: Any, schedule: Schedule) -> _Run:
     """The BPR cost on the CPU: the same loops, without a return to Python."""
     inputs = (problem.demand, *(problem.bpr or ()), problem.surcharge)
     record = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    arguments = (problem.table(), descent.Steps(schedule.alpha, schedule.decay, problem.eta))
+    arguments = (problem.table(), step_kernels.Steps(schedule.alpha, schedule.decay, problem.eta))
     tape = choice.new_tape(schedule.steps, record, WINDOW)
     out, t = np.zeros((choice.batch, 3, problem.simplices.num_links)), 0
     while True:

@@ -13,9 +13,9 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from .lower_level import Linearisation, LowerLevel
-from .mirror_descent import solve
+from ...errors import InputError
+from ..lower_level import Linearisation, LowerLevel
+from .recursion import solve
 
 
 def tangents(output: Tensor, inputs: Sequence[Tensor], directions: Sequence[Tensor]) -> Tensor:

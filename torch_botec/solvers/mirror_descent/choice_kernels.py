@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import Array, inline, loop
-from .lanes import WIDTH, across, add_where, exp_negative, get, larger, put, splat
+from ...kernels.jit import Array, inline, loop
+from ...kernels.vectors import WIDTH, across, add_where, exp_negative, get, larger, put, splat
 from .tiles import Runs, Tiles
 
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .incidence import Incidence, links_of, offsets
-from .jit import Array, inline, kernel
-from .lanes import WIDTH, aligned
+from ...kernels.incidence import Incidence, links_of, offsets
+from ...kernels.jit import Array, inline, kernel
+from ...kernels.vectors import WIDTH, aligned
 
 _SHARD_ROWS = 2048  # a shard's vectors should stay in the second-level cache
 _SEARCH = 3_000_000  # entries that may be compared in looking for pairs that are alike

@@ -13,7 +13,7 @@ from support import (
 )
 
 import torch_botec as tb
-from torch_botec.kernels import compiled
+from torch_botec.solvers.mirror_descent import compiled_choice
 
 ENTROPIES = ["pair", "traveller"]
 
@@ -136,7 +136,7 @@ def test_recomputed_shares_give_the_gradient_of_stored_ones(reference_routes, mo
     y = torch.zeros_like(PRICES, requires_grad=True)
     gradients = []
     for limit in (0, 10**9):
-        monkeypatch.setattr(compiled, "_MOST_KEPT_SHARES", limit)
+        monkeypatch.setattr(compiled_choice, "_MOST_KEPT_SHARES", limit)
         gradients += torch.autograd.grad(design_objective(layer, y), y)
     close(*gradients, 1e-13)
 

@@ -7,16 +7,17 @@ from numba import njit
 from support import close, random_network
 
 import torch_botec as tb
-from torch_botec.kernels import lanes, tiles
-from torch_botec.kernels.compiled import CompiledChoice
-from torch_botec.kernels.portable import PortableChoice
+from torch_botec.kernels import vectors
+from torch_botec.solvers.mirror_descent import tiles
+from torch_botec.solvers.mirror_descent.compiled_choice import CompiledChoice
+from torch_botec.solvers.mirror_descent.portable_choice import PortableChoice
 
 
 def test_the_vector_exponential_is_accurate_and_flushes_tiny_shares():
     @njit
     def exponentials(values):
-        for i in range(len(values) // lanes.WIDTH):
-            lanes.put(values, i, lanes.exp_negative(lanes.get(values, i)))
+        for i in range(len(values) // vectors.WIDTH):
+            vectors.put(values, i, vectors.exp_negative(vectors.get(values, i)))
         return values
 
     points = -np.geomspace(1e-12, 600, 80_000)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .lower_level import Linearisation, LowerLevel
+from ..lower_level import Linearisation, LowerLevel
 
 
 class StepCosts:

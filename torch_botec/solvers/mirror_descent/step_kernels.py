@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import bpr
-from .choice import Travellers, load, respond
-from .incidence import copy_into
-from .jit import Array, inline, kernel, loop
-from .threads import meet
+from ...kernels import bpr
+from ...kernels.incidence import copy_into
+from ...kernels.jit import Array, inline, kernel, loop
+from ...kernels.threads import meet
+from .choice_kernels import Travellers, load, respond
 from .tiles import Tiles
 
 

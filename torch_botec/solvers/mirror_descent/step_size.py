@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels import bpr, descent
-from ..kernels.compiled import CompiledChoice
-from ..kernels.jit import Array
-from ..kernels.portable import PortableChoice
-from ..kernels.simplices import to_array
-from .lower_level import Linearisation, LowerLevel
+from ...kernels import bpr
+from ...kernels.jit import Array
+from ...kernels.simplices import to_array
+from ..lower_level import Linearisation, LowerLevel
+from . import step_kernels
+from .compiled_choice import CompiledChoice
+from .portable_choice import PortableChoice
 
 Choice = CompiledChoice | PortableChoice
 
@@ -105,7 +106,7 @@ def swings(recent: Array, steps: int, dtype: torch.dtype) -> dict[int, tuple[int
     if steps < 3:
         return {}
     noise = 1e-7 if dtype == torch.float64 else 1e-3
-    found = [descent.swing(flows, steps, min(steps, WINDOW), noise) for flows in recent]
+    found = [step_kernels.swing(flows, steps, min(steps, WINDOW), noise) for flows in recent]
     return {
         row: (link, amount)
         for row, (link, amount) in enumerate(found)

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import choice, descent
-from .incidence import gather
-from .jit import Array
-from .lanes import WIDTH, aligned
-from .simplices import Simplices, to_array
-from .threads import for_each, new_barrier, thread_count, together
-from .tiles import placed
+from ...kernels.incidence import gather, scatter
+from ...kernels.jit import Array
+from ...kernels.simplices import Simplices, to_array
+from ...kernels.threads import for_each, new_barrier, thread_count, together
+from ...kernels.vectors import WIDTH, aligned
+from . import choice_kernels, step_kernels
+from .tiles import lay, placed
 
 # The fewest route evaluations that pay for starting a thread, and for a meeting at every step.
 _WORK_PER_THREAD = 100_000
@@ -25,10 +25,31 @@ _MOST_KEPT_SHARES = 500_000
 _NOTHING = np.empty(0)
 
 
-def _rows(steps: descent.Steps, tape: descent.Tape, b: int) -> tuple[descent.Steps, descent.Tape]:
+def _rows(
+    steps: step_kernels.Steps, tape: step_kernels.Tape, b: int
+) -> tuple[step_kernels.Steps, step_kernels.Tape]:
     """One problem's part of a batch."""
-    own = descent.Steps(steps.alpha[b], steps.decay[b], steps.eta)
-    return own, descent.Tape(tape.flows[b], tape.states[b], tape.shares[b])
+    own = step_kernels.Steps(steps.alpha[b], steps.decay[b], steps.eta)
+    return own, step_kernels.Tape(tape.flows[b], tape.states[b], tape.shares[b])
+
+
+class TiledRoutes:
+    """Routes compiled into tiles, in shards that `threads` threads can share evenly."""
+
+    def __init__(self, simplices: Simplices, threads: int) -> None:
+        self.placing, self.common = lay(simplices.stripped, threads), simplices.common
+        self._last: tuple[Array, tuple[Array, Array]] | None = None
+
+    def place_demand(self, demand: Array) -> tuple[Array, Array]:
+        """The demand in the tiles' order, and the link flows that no choice can move.
+
+        The last answer is kept, since demand seldom changes.
+        """
+        last = self._last
+        if last is None or not np.array_equal(last[0], demand):
+            found = placed(demand[None], self.placing.pair)[0], scatter(self.common, demand)
+            last = self._last = demand.copy(), found
+        return last[1]
 
 
 class CompiledChoice:
@@ -43,19 +64,20 @@ class CompiledChoice:
         # A batch gives each thread whole problems; a lone large problem is split into shards.
         split = thread_count(simplices.num_routes, _ROUTES_PER_SHARD)
         self.size = 1 if self.batch >= split else split
-        self.placing = placing = simplices.placing(self.size)
+        tiled = simplices.derived(TiledRoutes, self.size)
+        self.placing = placing = tiled.placing
         self.tiles = placing.tiles
         shared = self.batch > 1 and demand.stride(0) == 0
         rows = to_array(demand[:1] if shared else demand)
         repeat = self.batch if shared else 1
-        found = [simplices.placed_demand(row, self.size) for row in rows] * repeat
+        found = [tiled.place_demand(row) for row in rows] * repeat
         own, self.common = zip(*found, strict=True)
         ones = _NOTHING if weighted else np.ones(len(placing.pair))
         starts = (
             [_NOTHING] * self.batch if start is None else placed(to_array(start), placing.route)
         )
         self.who = [
-            choice.Travellers(d, d if weighted else ones, z)
+            choice_kernels.Travellers(d, d if weighted else ones, z)
             for d, z in zip(own, starts, strict=True)
         ]
         self._work = np.empty(0)
@@ -86,7 +108,9 @@ class CompiledChoice:
         u, a = state.numpy(), decay.numpy()
 
         def job(b: int, rank: int, work: Array, flow: Array) -> None:
-            choice.load(self.tiles, rank, self.size, self.who[b], a[b], u[b], work, _NOTHING, flow)
+            choice_kernels.load(
+                self.tiles, rank, self.size, self.who[b], a[b], u[b], work, _NOTHING, flow
+            )
             if rank == 0:
                 flow += self.common[b]
 
@@ -94,7 +118,7 @@ class CompiledChoice:
 
     def recursion(
         self,
-        steps: descent.Steps,
+        steps: step_kernels.Steps,
         states: Tensor,
         slopes: Tensor,
         bars: tuple[Tensor, Tensor],
@@ -105,7 +129,7 @@ class CompiledChoice:
         `states` and `slopes` have the steps first. `bars` are the adjoints of x_D and u_D.
         """
         nothing = np.empty((self.batch, len(states), 0))
-        tape = descent.Tape(nothing, to_array(states.transpose(0, 1)), nothing)
+        tape = step_kernels.Tape(nothing, to_array(states.transpose(0, 1)), nothing)
         out_bar = to_array(torch.stack([bars[0], torch.zeros_like(bars[0]), bars[1]], 1))
         table = to_array(slopes.transpose(0, 1))
         cost_bars, sums = self.backward(table, steps, tape, out_bar, np.zeros(0, bool), pair_bar)
@@ -119,7 +143,7 @@ class CompiledChoice:
 
         def job(b: int, rank: int, work: Array, result: Array) -> None:
             where = (self.tiles, rank, self.size, self.who[b])
-            choice.respond(*where, a[b], u[b], work, _NOTHING, x[b], result, pair_bar[b])
+            choice_kernels.respond(*where, a[b], u[b], work, _NOTHING, x[b], result, pair_bar[b])
 
         return torch.from_numpy(self._one_step(job))
 
@@ -129,54 +153,56 @@ class CompiledChoice:
         result[:, pair[real]] += (pair_bar.sum(1) if self.weighted else pair_bar[:, 0])[:, real]
         return torch.from_numpy(result)
 
-    def _whole_runs(self, steps: int, job: Callable[[int, int, descent.Team], Any]) -> list[Any]:
+    def _whole_runs(
+        self, steps: int, job: Callable[[int, int, step_kernels.Team], Any]
+    ) -> list[Any]:
         """Run job(problem, rank, team) for all, and return rank 0's result for each problem."""
 
         def run(b: int) -> Any:
             parts = np.empty((2, self.size, self.simplices.num_links))
-            team = descent.Team(self.size, new_barrier(), parts, self._workspaces(self.size))
+            team = step_kernels.Team(self.size, new_barrier(), parts, self._workspaces(self.size))
             return together(self.size, lambda rank: job(b, rank, team), team.barrier)[0]
 
         return for_each(self.batch, self._threads(steps), run)
 
-    def new_tape(self, steps: int, record: bool, window: int) -> descent.Tape:
+    def new_tape(self, steps: int, record: bool, window: int) -> step_kernels.Tape:
         """Room for every step if `record`, else for the last `window` steps."""
         rows, slots = (steps if record else min(steps, window)) + 1, len(self.placing.route)
         keep = record and rows * slots <= _MOST_KEPT_SHARES and self.batch == 1
         flows, states = np.empty((2, self.batch, rows, self.simplices.num_links))
-        return descent.Tape(flows, states, aligned(self.batch, steps + 1, slots * keep))
+        return step_kernels.Tape(flows, states, aligned(self.batch, steps + 1, slots * keep))
 
     def forward(
         self,
         table: Array,
-        steps: descent.Steps,
+        steps: step_kernels.Steps,
         span: tuple[int, int],
-        tape: descent.Tape,
+        tape: step_kernels.Tape,
         out: Array,
     ) -> None:
         """Take the steps in `span`. `out` is (batch, 3, links): x, its link times and u."""
 
-        def job(b: int, rank: int, team: descent.Team) -> None:
+        def job(b: int, rank: int, team: step_kernels.Team) -> None:
             own_steps, own_tape = _rows(steps, tape, b)
             where = (self.tiles, rank, team, self.who[b], self.common[b])
-            descent.forward(*where, table[b], own_steps, *span, own_tape, out[b])
+            step_kernels.forward(*where, table[b], own_steps, *span, own_tape, out[b])
 
         self._whole_runs(span[1] - span[0], job)
 
     def backward(
         self,
         table: Array,
-        steps: descent.Steps,
-        tape: descent.Tape,
+        steps: step_kernels.Steps,
+        tape: step_kernels.Tape,
         out_bar: Array,
         wanted: Array,
         pair_bar: Array,
     ) -> tuple[Array, Array]:
         """The adjoint of the table, (batch, rows, links), and Σ x̄_t, (batch, links)."""
 
-        def job(b: int, rank: int, team: descent.Team) -> tuple[Array, Array]:
+        def job(b: int, rank: int, team: step_kernels.Team) -> tuple[Array, Array]:
             where = (self.tiles, rank, team, self.who[b])
-            return descent.backward(
+            return step_kernels.backward(
                 *where, table[b], *_rows(steps, tape, b), out_bar[b], wanted, pair_bar[b]
             )
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.incidence import gather, union
-from ..kernels.simplices import Simplices, to_array
-from . import mirror_descent
-from .assignment import DEAD_SHARE, Search, below, carry, least_of_pairs
-from .lower_level import LowerLevel
+from ...kernels.incidence import gather, union
+from ...kernels.simplices import Simplices, to_array
+from ..assignment import DEAD_SHARE, Search, below, carry, least_of_pairs
+from ..lower_level import LowerLevel
+from . import recursion
 
 _NEW_SHARE = 0.01  # small enough to keep the warm start, large enough to grow in a few steps
 _COLD_ROUNDS = 10
@@ -53,7 +53,7 @@ def grow(
     if start is not None:
         return _extend(problem, start, search)[:2]
     for _ in range(_COLD_ROUNDS):
-        logits = mirror_descent.solve(problem, start, steps, step_size).logits()
+        logits = recursion.solve(problem, start, steps, step_size).logits()
         problem, start, grew = _extend(problem, logits, search)
         if not grew:
             break

@@ -1,0 +1,1 @@
+"""The method of Goyal and Lamperski: D mirror-descent steps, and their Jacobian recursion."""
