@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from .eager import eager
-from .kernels import sweeps
 from .kernels.incidence import gather
 from .kernels.jit import Array
 from .kernels.simplices import to_array
 from .network.routes import Routes
-from .solvers.assignment import logit_excess, relative
+from .solvers.exact import levelling
+from .solvers.exact.iterates import logit_excess, relative
 from .solvers.lower_level import BackwardReport, LowerLevel, Solution
 
 
@@ -157,9 +157,9 @@ class Equilibrium:
         for demand, flow, cost, logits in self._arrays():
             routes, route_cost = where.incidence, gather(where.incidence, cost)
             if self._eta == 0:
-                excess = sweeps.excess_cost(routes.pair_start, demand, np.exp(logits), route_cost)[
-                    0
-                ]
+                excess = levelling.excess_cost(
+                    routes.pair_start, demand, np.exp(logits), route_cost
+                )[0]
             else:
                 ones = np.ones_like(demand)
                 weight, scale = (demand, ones) if self._weighted else (ones, demand)

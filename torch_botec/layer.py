@@ -19,7 +19,7 @@ from .inputs import Cost
 from .kernels import simplices
 from .network.network import Network
 from .network.routes import Routes, shortest_routes
-from .solvers import exact
+from .solvers.exact import implicit
 from .solvers.lower_level import LowerLevel, Solution
 from .solvers.mirror_descent import forward_mode, growth, recursion
 from .warm_start import WarmStart
@@ -155,7 +155,7 @@ class TrafficEquilibriumLayer(WarmStart):
         network = self.routes.network
         searches = partial(network._search, len(problem.demand)) if self.grow_routes else None
         limits = (self.tol, self.backward_tol, self.max_iterations)
-        return exact.solve(problem, self._start(problem, finite=False), searches, *limits)
+        return implicit.solve(problem, self._start(problem, finite=False), searches, *limits)
 
     @eager
     def forward(

@@ -16,7 +16,7 @@ from .errors import ConvergenceError, InputError
 from .kernels import simplices
 from .kernels.incidence import Incidence, offsets
 from .layer import check_solver, without_autocast
-from .solvers import exact
+from .solvers.exact import implicit
 from .solvers.lower_level import LowerLevel, Solution, differentiating
 from .solvers.mirror_descent import forward_mode, recursion
 from .warm_start import WarmStart
@@ -105,7 +105,7 @@ class PotentialLayer(WarmStart):
         if self.solver == "mirror_descent":
             return recursion.solve(*self._begin(problem), self.steps, self.step_size), True
         limits = (self.tol, self.backward_tol, self.max_iterations)
-        return exact.solve(problem, self._start(problem, finite=False), None, *limits)
+        return implicit.solve(problem, self._start(problem, finite=False), None, *limits)
 
     @eager
     def forward(self, y: Tensor) -> Tensor:

@@ -13,11 +13,11 @@ from torch import Tensor
 from ..errors import ConvergenceError
 from ..kernels.jit import Array
 from ..kernels.simplices import to_array
-from ..solvers.krylov import norm, solve_unsymmetric
+from ..solvers.exact.cost_models import slopes
+from ..solvers.exact.krylov import norm, solve_unsymmetric
+from ..solvers.exact.logit_response import Response
 from ..solvers.lower_level import Linearisation, LowerLevel
 from ..solvers.mirror_descent.forward_mode import tangents
-from ..solvers.models import slopes
-from ..solvers.response import Response
 
 Product = Callable[[Tensor], Tensor]
 _LARGEST_DENSE = 200

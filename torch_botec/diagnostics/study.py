@@ -18,7 +18,7 @@ from ..layer import TrafficEquilibriumLayer
 from ..network.routes import Routes
 from ..optim import Constraint, Problem
 from ..potential import PotentialLayer
-from ..solvers import exact
+from ..solvers.exact import implicit
 from ..solvers.mirror_descent import forward_mode, recursion
 from . import operators
 from .constants import Constants, bounds, constants
@@ -110,7 +110,9 @@ class Diagnostics:
         """The logits of h_*."""
         self._need_entropy()
         with torch.no_grad():
-            solution, converged = exact.solve(self._problem, self._start, None, _TOL, _TOL, 20_000)
+            solution, converged = implicit.solve(
+                self._problem, self._start, None, _TOL, _TOL, 20_000
+            )
         if not converged:
             raise ConvergenceError("The exact solver did not find h_*. Use a larger eta.")
         return solution.logits()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...kernels.incidence import gather, union
 from ...kernels.simplices import Simplices, to_array
-from ..assignment import DEAD_SHARE, Search, below, carry, least_of_pairs
+from ..exact.iterates import DEAD_SHARE, Search, below, carry, least_of_pairs
 from ..lower_level import LowerLevel
 from . import recursion
 

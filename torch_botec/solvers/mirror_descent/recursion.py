@@ -119,7 +119,7 @@ def _run(problem: LowerLevel, choice: Choice, schedule: Schedule) -> _Run:
 
 
 class _CompiledRecursion(torch.autograd.Function):
-    """(ξ, the BPR parameters, the surcharge) -> (x_D, its times, u_D), in `kernels.descent`."""
+    """(ξ, the BPR parameters, the surcharge) -> (x_D, its times, u_D), in `step_kernels`."""
 
     @staticmethod
     def forward(ctx: Any, run: tuple[Any, ...], *inputs: Tensor) -> Any:

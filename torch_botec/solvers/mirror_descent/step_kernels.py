@@ -1,4 +1,4 @@
-"""The two loops of `solvers.mirror_descent`, compiled together with the BPR cost.
+"""The two loops of `recursion`, compiled together with the BPR cost.
 
 Each of `size` threads loads its own shards, and meets the others once a step to add up the flows.
 """

@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import shifts
-from ..kernels.incidence import gather, scatter
-from ..kernels.jit import Array
-from ..kernels.simplices import Simplices
+from ...kernels.incidence import gather, scatter
+from ...kernels.jit import Array
+from ...kernels.simplices import Simplices
+from . import detours
 from .krylov import conjugate_residuals, norm, solve_unsymmetric
-from .response import Response, centred
+from .logit_response import Response, centred
 
 _MOST_ITERATIONS = 50_000
 _UNUSED_SHARE = 1e-13
@@ -71,11 +71,11 @@ def logit_adjoint(
 def wardrop_adjoint(point: Point, flow_bar: Array, share_bar: Array | None, tol: float) -> Adjoint:
     where, slope = point.where, point.slope
     loaded = point.shares * (point.demand > 0)[where.pair]
-    moves = shifts.find(where.incidence, loaded, _UNUSED_SHARE)
+    moves = detours.find(where.incidence, loaded, _UNUSED_SHARE)
     rows = moves.rows
     if len(moves.row) == 0:
         return Adjoint(np.zeros_like(flow_bar), 0, 0.0, True)
-    right = -shifts.differences(rows, flow_bar)
+    right = -detours.differences(rows, flow_bar)
     size = gather(rows, np.abs(flow_bar)).reshape(-1, 2).sum(1)
     if share_bar is not None:
         gain = (share_bar[moves.route] - share_bar[moves.base]) / point.demand[
@@ -90,8 +90,8 @@ def wardrop_adjoint(point: Point, flow_bar: Array, share_bar: Array | None, tol:
     scale = np.where(steep, diagonal, np.inf) ** -0.5
 
     def apply(amounts: Array) -> Array:
-        moved = shifts.combine(rows, scale * amounts)
-        return scale * shifts.differences(rows, point.pull(moved) if point.pull else slope * moved)
+        moved = detours.combine(rows, scale * amounts)
+        return scale * detours.differences(rows, point.pull(moved) if point.pull else slope * moved)
 
     goal = scale * right
     allowed = tol * norm(goal) + 1e-14 * norm(scale * size)
@@ -108,7 +108,7 @@ def wardrop_adjoint(point: Point, flow_bar: Array, share_bar: Array | None, tol:
         )
         iterations += found.iterations
     return Adjoint(
-        shifts.combine(rows, scale * found.solution),
+        detours.combine(rows, scale * found.solution),
         iterations,
         norm(found.residual) / max(norm(goal), 1e-300),
         found.finished,

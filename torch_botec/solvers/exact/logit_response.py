@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernels import shifts
-from ..kernels.jit import Array
-from ..kernels.simplices import Simplices
+from ...kernels.jit import Array
+from ...kernels.simplices import Simplices
+from . import detours
 from .krylov import Krylov, conjugate_residuals, norm
 
 _NEGLIGIBLE_SHARE = 1e-24
@@ -21,12 +21,12 @@ class Response:
     """S at some shares. `scale` is ξ w / η, by pair."""
 
     def __init__(self, where: Simplices, shares: Array, scale: Array) -> None:
-        self.shifts = shifts.find(where.stripped, shares, _NEGLIGIBLE_SHARE)
+        self.shifts = detours.find(where.stripped, shares, _NEGLIGIBLE_SHARE)
         self.share = shares[self.shifts.route]
         self.scale = scale[where.pair[self.shifts.route]]
 
     def __call__(self, link_values: Array) -> Array:
-        return shifts.respond(self.shifts, self.share, self.scale, link_values)
+        return detours.respond(self.shifts, self.share, self.scale, link_values)
 
     def settle(self, slope: Array, push: Array, tol: float, most: int) -> Krylov:
         """Solve δx = push − S diag(slope) δx for v = s δx, s = √slope: (I + s S s) v = s push.

@@ -19,7 +19,7 @@ from support import (
 )
 
 import torch_botec as tb
-from torch_botec.solvers import fixed_point
+from torch_botec.solvers.exact import adjoint
 
 MIX = 0.01 * torch.rand(20, 20, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 COSTS = {
@@ -169,7 +169,7 @@ def test_a_backward_shortfall_raises(monkeypatch):
     result.total_travel_time.backward(retain_graph=True)
     assert result.backward_report.iterations > 2
     assert result.backward_report.residual <= 1e-8
-    monkeypatch.setattr(fixed_point, "_MOST_ITERATIONS", 2)
+    monkeypatch.setattr(adjoint, "_MOST_ITERATIONS", 2)
     with pytest.raises(tb.ConvergenceError, match="backward"):
         result.total_travel_time.backward()
 

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import ConvergenceError, ConvergenceWarning, warn
-from ..kernels import bpr
-from ..kernels.jit import Array
-from ..kernels.simplices import Simplices, to_array
-from .assignment import Search
-from .equilibrate import equilibrate
-from .fixed_point import Point, demand_adjoint, logit_adjoint, wardrop_adjoint
-from .lower_level import BackwardReport, Linearisation, LowerLevel, Solution, once_differentiable
-from .models import slopes
+from ...errors import ConvergenceError, ConvergenceWarning, warn
+from ...kernels import bpr
+from ...kernels.jit import Array
+from ...kernels.simplices import Simplices, to_array
+from ..lower_level import BackwardReport, Linearisation, LowerLevel, Solution, once_differentiable
+from .adjoint import Point, demand_adjoint, logit_adjoint, wardrop_adjoint
+from .cost_models import slopes
+from .iterates import Search
+from .iterations import equilibrate
 
 _UNDETERMINED = 1e-3
 

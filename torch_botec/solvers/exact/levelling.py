@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import bpr
-from .incidence import Incidence, links_of, total
-from .jit import Array, inline, kernel, loop
+from ...kernels import bpr
+from ...kernels.incidence import Incidence, links_of, total
+from ...kernels.jit import Array, inline, kernel, loop
 
 _DRIFT = 0.02  # a link is evaluated again once its flow has moved by this share
 

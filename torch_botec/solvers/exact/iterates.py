@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..kernels import sweeps
-from ..kernels.incidence import Incidence, gather, scatter, union
-from ..kernels.jit import Array
-from ..kernels.simplices import Simplices
+from ...kernels.incidence import Incidence, gather, scatter, union
+from ...kernels.jit import Array
+from ...kernels.simplices import Simplices
+from . import levelling
+from .cost_models import BprModel, LinearModel
 from .krylov import dot
-from .models import BprModel, LinearModel
-from .response import Response, centred
+from .logit_response import Response, centred
 
 # Link costs and a bound for each pair -> each pair's least cost, and the routes below the bounds.
 Search = Callable[[Array, Array], tuple[Array, Incidence]]
@@ -56,7 +56,7 @@ def relative(excess: float, flow: Array, cost: Array) -> float:
 def logit_excess(where: Simplices, scale: Array, logits: Array, utility: Array) -> float:
     """Σ ξ h (G − min G), for G = C + (η / w) ln h. `scale` is ξ η / w, and `utility` w C / η."""
     pair_start = where.incidence.pair_start
-    return sweeps.excess_cost(pair_start, scale, np.exp(logits), utility + logits)[0]
+    return levelling.excess_cost(pair_start, scale, np.exp(logits), utility + logits)[0]
 
 
 class Wardrop:
@@ -82,7 +82,9 @@ class Wardrop:
         """The residual; if `look`, and routes may grow, against all routes of the network."""
         routes = self.where.incidence
         route_cost = gather(routes, cost)
-        excess, least = sweeps.excess_cost(routes.pair_start, self.demand, self.shares, route_cost)
+        excess, least = levelling.excess_cost(
+            routes.pair_start, self.demand, self.shares, route_cost
+        )
         if not look or self.search is None:
             return relative(excess, self.flow, cost)
         shortest, self.found = self.search(cost, below(least))
@@ -109,7 +111,7 @@ class Wardrop:
         """Bring the residual on the present routes towards `goal`."""
         links = model.links(self.flow)
         goal *= dot(self.flow, np.abs(links.cost))
-        sweeps.level(self.where.stripped, self.demand, self.shares, links, goal, _PASSES, _RELAX)
+        levelling.level(self.where.stripped, self.demand, self.shares, links, goal, _PASSES, _RELAX)
         self.load()
 
     def entropy(self) -> float:
@@ -195,7 +197,7 @@ class Logit:
         links = model.links(self.flow)
         self.logits = self.logits.copy()
         routes = self.where.stripped
-        sweeps.level_logit(routes, self.demand, self.sharpness, self.logits, links, passes)
+        levelling.level_logit(routes, self.demand, self.sharpness, self.logits, links, passes)
         self.load()
         residual = self.measure(model.links(self.flow).cost, look=False)
         return model.potential(self.flow) + self.entropy(), residual

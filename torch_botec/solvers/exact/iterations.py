@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..kernels import bpr
-from ..kernels.incidence import gather, union
-from ..kernels.jit import Array
-from ..kernels.simplices import Simplices, to_array
-from ..kernels.threads import for_each, thread_count
-from .assignment import DEAD_SHARE, Logit, Search, Wardrop, carry, no_routes
+from ...kernels import bpr
+from ...kernels.incidence import gather, union
+from ...kernels.jit import Array
+from ...kernels.simplices import Simplices, to_array
+from ...kernels.threads import for_each, thread_count
+from ..lower_level import Linearisation, LowerLevel
+from .cost_models import BprModel, LinearModel, slopes
+from .iterates import DEAD_SHARE, Logit, Search, Wardrop, carry, no_routes
 from .krylov import dot
-from .lower_level import Linearisation, LowerLevel
-from .models import BprModel, LinearModel, slopes
-from .response import centred
+from .logit_response import centred
 
 Assignment = Wardrop | Logit
 

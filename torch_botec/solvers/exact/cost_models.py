@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..kernels import bpr, sweeps
-from ..kernels.jit import Array
-from ..kernels.simplices import to_array
+from ...kernels import bpr
+from ...kernels.jit import Array
+from ...kernels.simplices import to_array
+from ..lower_level import Linearisation
+from . import levelling
 from .krylov import dot
-from .lower_level import Linearisation
 
 _PROBES = 3
 
@@ -19,11 +20,11 @@ _PROBES = 3
 class BprModel(NamedTuple):
     table: Array
 
-    def links(self, flow: Array) -> sweeps.Links:
+    def links(self, flow: Array) -> levelling.Links:
         cost, slope, anchor = np.full((3, len(flow)), np.nan)
         mark = np.zeros(len(flow), np.int8)
-        links = sweeps.Links(self.table, flow.copy(), cost, slope, anchor, mark)
-        sweeps.refresh(links)
+        links = levelling.Links(self.table, flow.copy(), cost, slope, anchor, mark)
+        levelling.refresh(links)
         return links
 
     def potential(self, flow: Array) -> float:
@@ -37,9 +38,9 @@ class LinearModel(NamedTuple):
     cost: Array
     slope: Array
 
-    def links(self, flow: Array) -> sweeps.Links:
+    def links(self, flow: Array) -> levelling.Links:
         cost, mark = self.cost + self.slope * (flow - self.flow), np.zeros(len(flow), np.int8)
-        return sweeps.Links(np.empty((5, 0)), flow.copy(), cost, self.slope, self.flow, mark)
+        return levelling.Links(np.empty((5, 0)), flow.copy(), cost, self.slope, self.flow, mark)
 
     def potential(self, flow: Array) -> float:
         change = flow - self.flow

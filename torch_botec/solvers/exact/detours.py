@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .incidence import Incidence, links_of, total, with_room
-from .jit import Array, inline, kernel
+from ...kernels.incidence import Incidence, links_of, total, with_room
+from ...kernels.jit import Array, inline, kernel
 
 
 class Shifts(NamedTuple):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.jit import Array
+from ...kernels.jit import Array
 
 _NULL = 1e-13  # a Rayleigh quotient this small is 0, for an operator with a diagonal near 1
 

@@ -1,0 +1,1 @@
+"""The equilibrium to a tolerance, and its derivatives."""
