@@ -1,1 +1,1 @@
-"""Numba kernels on arrays, and the same few operations in plain torch for other devices."""
+"""What several kernels share: compilation, vectors, threads, the incidence and BPR."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..errors import InputError, RowError, listing, warn
 from ..kernels.jit import Array
 from . import checks, graphs
-from .search import RouteSearch, Topology, reachable
+from .search.route_search import RouteSearch, Topology, reachable
 
 if TYPE_CHECKING:
     import networkx

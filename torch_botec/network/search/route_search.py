@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..kernels import trees, yen
-from ..kernels.incidence import Incidence, arrange, offsets
-from ..kernels.jit import Array
-from ..kernels.threads import thread_count, together
+from ...errors import InputError
+from ...kernels.incidence import Incidence, arrange, offsets
+from ...kernels.jit import Array
+from ...kernels.threads import thread_count, together
+from . import trees, yen
 
 _ARCS_PER_THREAD = 100_000  # arcs × sources
 _MOST_TREE_NODES = 2**27  # 1 GB of trees; beyond it each search starts afresh

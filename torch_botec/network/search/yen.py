@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .incidence import copy_into, same, with_room
-from .jit import Array, inline, kernel, loop, signed
+from ...kernels.incidence import copy_into, same, with_room
+from ...kernels.jit import Array, inline, kernel, loop, signed
 from .trees import Graph, Targets, Trees, grow
 
 _BOUND, _ROUTE, _FORK, _PLACE, _LENGTH = range(5)  # a detour's columns; no length: not searched

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .incidence import with_room
-from .jit import Array, kernel, loop
+from ...kernels.incidence import with_room
+from ...kernels.jit import Array, kernel, loop
 
 
 class Graph(NamedTuple):
