@@ -14,9 +14,8 @@ from torch import Tensor
 from torch_botec.conf.schema import Config, DesignConfig
 from torch_botec.diagnostics import Diagnostics, stationarity
 from torch_botec.errors import ConvergenceError, InputError, warn
-from torch_botec.layer import TrafficEquilibriumLayer
+from torch_botec.layer import PotentialLayer, TrafficEquilibriumLayer
 from torch_botec.optim import Box, optimize
-from torch_botec.potential import PotentialLayer
 from torch_botec.problems import CapacityDesign
 
 from . import build, design, plots

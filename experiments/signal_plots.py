@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_botec.equilibrium import Equilibrium
 from torch_botec.errors import InputError
 from torch_botec.kernels.incidence import gather
+from torch_botec.layer import Equilibrium
 from torch_botec.problems.signals import Plan, SignalControl, Signals
 
 from .plots import canvas, text

@@ -1,15 +1,13 @@
 """Traffic equilibrium as a PyTorch layer."""
 
 from . import datasets, diagnostics, optim, problems
-from .equilibrium import Equilibrium
 from .errors import ConvergenceError, ConvergenceWarning, InputError, InputWarning
 from .io import read_flows, read_network, read_routes, read_scenarios
-from .layer import TrafficEquilibriumLayer, assign
+from .layer import Equilibrium, PotentialLayer, TrafficEquilibriumLayer, assign
 from .network import costs
 from .network.network import Network
 from .network.routes import Routes, shortest_routes
 from .optim import Ball, Box, Polyhedron, Simplex, optimize, project_after_step
-from .potential import PotentialLayer
 
 __version__ = "0.1.0"
 __all__ = [

@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from ..errors import ConvergenceError, ConvergenceWarning, InputError
-from ..layer import TrafficEquilibriumLayer
+from ..layer import PotentialLayer, TrafficEquilibriumLayer
 from ..network.routes import Routes
 from ..optim import Constraint, Problem
-from ..potential import PotentialLayer
 from ..solvers.exact import implicit
 from ..solvers.mirror_descent import forward_mode, recursion
 from . import operators

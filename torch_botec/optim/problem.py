@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..equilibrium import Equilibrium
 from ..errors import InputError
-from ..layer import TrafficEquilibriumLayer, assign
+from ..layer import Equilibrium, TrafficEquilibriumLayer, assign
 from ..network.network import Network
 from ..network.routes import shortest_routes
 from .box import Box

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..equilibrium import Equilibrium
 from ..errors import InputError
 from ..io.link_values import FLOW
+from ..layer import Equilibrium
 from ..network.network import Network
 from ..optim import Box, Problem
 from .links import ChosenLinks

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..equilibrium import Equilibrium
+from ..layer import Equilibrium
 
 
 @dataclass(frozen=True)

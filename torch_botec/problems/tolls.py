@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..equilibrium import Equilibrium
+from ..layer import Equilibrium
 from ..network.network import Network
 from ..optim import Box, Problem
 from .links import BOUNDS, ChosenLinks, Links, first_few, spread

@@ -11,10 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...equilibrium import Equilibrium
 from ...errors import InputError
 from ...kernels.jit import Array
-from ...layer import TrafficEquilibriumLayer
+from ...layer import Equilibrium, TrafficEquilibriumLayer
 from ...network import checks
 from ...network.costs import BPR
 from ...network.network import Network

@@ -14,9 +14,8 @@ from xml.etree import ElementTree as ET
 
 import torch
 
-from ...equilibrium import Equilibrium
 from ...errors import InputError
-from ...layer import TrafficEquilibriumLayer
+from ...layer import Equilibrium, TrafficEquilibriumLayer
 from ...network.routes import shortest_routes
 from ...storage import replacing
 from .control import SignalControl

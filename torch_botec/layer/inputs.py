@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .errors import InputError
-from .kernels.jit import Array
-from .network.costs import bpr_time
-from .network.network import Network
-from .network.routes import Routes
-from .solvers.lower_level import LowerLevel
+from ..errors import InputError
+from ..kernels.jit import Array
+from ..network.costs import bpr_time
+from ..network.network import Network
+from ..network.routes import Routes
+from ..solvers.lower_level import LowerLevel
 
 Cost = Callable[[Tensor], Tensor]
 _BPR = ("capacity", "free_flow_time", "b", "power")

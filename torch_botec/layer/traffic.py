@@ -11,17 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..errors import ConvergenceError, InputError
+from ..kernels import simplices
+from ..network.network import Network
+from ..network.routes import Routes, shortest_routes
+from ..solvers.exact import implicit
+from ..solvers.lower_level import LowerLevel, Solution
+from ..solvers.mirror_descent import forward_mode, growth, recursion
 from . import inputs, warm_start
 from .eager import eager
 from .equilibrium import Equilibrium
-from .errors import ConvergenceError, InputError
 from .inputs import Cost
-from .kernels import simplices
-from .network.network import Network
-from .network.routes import Routes, shortest_routes
-from .solvers.exact import implicit
-from .solvers.lower_level import LowerLevel, Solution
-from .solvers.mirror_descent import forward_mode, growth, recursion
 from .warm_start import WarmStart
 
 

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import ConvergenceError, InputError
+from ..kernels import simplices
+from ..kernels.incidence import Incidence, offsets
+from ..solvers.exact import implicit
+from ..solvers.lower_level import LowerLevel, Solution, differentiating
+from ..solvers.mirror_descent import forward_mode, recursion
 from .eager import eager
-from .errors import ConvergenceError, InputError
-from .kernels import simplices
-from .kernels.incidence import Incidence, offsets
-from .layer import check_solver, without_autocast
-from .solvers.exact import implicit
-from .solvers.lower_level import LowerLevel, Solution, differentiating
-from .solvers.mirror_descent import forward_mode, recursion
+from .traffic import check_solver, without_autocast
 from .warm_start import WarmStart
 
 Potential = Callable[[Tensor, Tensor], Tensor]

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..kernels.incidence import gather
+from ..kernels.jit import Array
+from ..kernels.simplices import to_array
+from ..network.routes import Routes
+from ..solvers.exact import levelling
+from ..solvers.exact.iterates import logit_excess, relative
+from ..solvers.lower_level import BackwardReport, LowerLevel, Solution
 from .eager import eager
-from .kernels.incidence import gather
-from .kernels.jit import Array
-from .kernels.simplices import to_array
-from .network.routes import Routes
-from .solvers.exact import levelling
-from .solvers.exact.iterates import logit_excess, relative
-from .solvers.lower_level import BackwardReport, LowerLevel, Solution
 
 
 class Equilibrium:

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .errors import InputError
-from .kernels.incidence import Incidence
-from .kernels.simplices import Simplices
-from .network.routes import Routes
-from .solvers.lower_level import LowerLevel, Solution
-from .storage import FORMATS, check_version
+from ..errors import InputError
+from ..kernels.incidence import Incidence
+from ..kernels.simplices import Simplices
+from ..network.routes import Routes
+from ..solvers.lower_level import LowerLevel, Solution
+from ..storage import FORMATS, check_version
 
 _REVIVED_LOGIT = -14.0  # mirror descent could never move a share of exactly 0
 
