@@ -1,13 +1,13 @@
 """Feasible sets, the projection hook, and the outer loop."""
 
-from .ball import Ball
-from .box import Box
-from .budget import Budget
-from .constraint import Constraint, project_after_step
-from .polyhedron import Polyhedron
+from .constraints.ball import Ball
+from .constraints.box import Box
+from .constraints.budget import Budget
+from .constraints.constraint import Constraint, project_after_step
+from .constraints.polyhedron import Polyhedron
+from .constraints.simplex import Simplex
 from .problem import Evaluation, Problem
 from .search import Result, optimize
-from .simplex import Simplex
 
 __all__ = [
     "Ball",

@@ -21,7 +21,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from ..errors import ConvergenceError, ConvergenceWarning, InputError, warn
 from ..layer import TrafficEquilibriumLayer
 from . import checkpoint, methods
-from .constraint import project_after_step
+from .constraints.constraint import project_after_step
 from .problem import Evaluation, Problem
 
 Record = dict[str, float]

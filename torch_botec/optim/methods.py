@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .constraint import Constraint
+from .constraints.constraint import Constraint
 
 Evaluate = Callable[[Tensor], tuple[float, Tensor]]
 

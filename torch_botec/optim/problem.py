@@ -14,8 +14,8 @@ from ..errors import InputError
 from ..layer import Equilibrium, TrafficEquilibriumLayer, assign
 from ..network.network import Network
 from ..network.routes import shortest_routes
-from .box import Box
-from .constraint import Constraint
+from .constraints.box import Box
+from .constraints.constraint import Constraint
 from .ranks import Ranks
 
 Loss = Callable[[Equilibrium, Tensor], Tensor]

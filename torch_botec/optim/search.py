@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..layer import TrafficEquilibriumLayer
 from ..network.routes import shortest_routes
 from . import checkpoint as checkpoints
-from .box import Box
+from .constraints.box import Box
 from .loop import (
     Descent,
     Loop,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from ..errors import InputError
+from ...errors import InputError
 
 
 class Constraint:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import InputError
+from ...errors import InputError
 from .box import Box
 from .constraint import Constraint, least_multiplier
 

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ...errors import InputError
 from .constraint import Constraint
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import ConvergenceError, InputError
-from ..kernels.jit import Array
+from ...errors import ConvergenceError, InputError
+from ...kernels.jit import Array
 from .box import Box
 from .constraint import Constraint
 

@@ -1,0 +1,1 @@
+"""Feasible sets, one a file, and the hook that projects on them."""
