@@ -1,1 +1,1 @@
-"""The `torch-botec` command: Hydra, TensorBoard, pictures and reports."""
+"""The `torch-botec` command: Hydra, TensorBoard, and one short file an experiment."""

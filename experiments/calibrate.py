@@ -12,9 +12,10 @@ from torch_botec.errors import InputError, warn
 from torch_botec.layer import assign
 from torch_botec.network.network import Network
 from torch_botec.problems import Calibration
+from torch_botec.report import maps, plots
 
-from . import build, maps, optimising, plots
-from .report import Report
+from . import build, optimising
+from .output import Output
 
 _PLANTED = {"b": 2.0, "power": 0.75, "capacity": 0.9, "free_flow_time": 1.1}
 
@@ -40,7 +41,7 @@ def _simulated_counts(config: Config, network: Network) -> dict[Any, float]:
     )
 
 
-def run(config: Config, report: Report) -> None:
+def run(config: Config, output: Output) -> None:
     own, options = asdict(config.calibrate), build.problem_options(config)
     network = options["network"]
     if own["counts"] is None:
@@ -48,7 +49,7 @@ def run(config: Config, report: Report) -> None:
             raise InputError("Give calibrate.counts, a CSV file with the columns link and count.")
         own["counts"] = _simulated_counts(config, network)
     problem = Calibration(**own, seed=config.seed, **options)
-    before, after, result, lines = optimising.run(config, report, problem)
+    before, after, result, lines = optimising.run(config, output, problem)
     fitted, flow = problem.fitted(), after.equilibrium.link_flow
     counted = dict(
         zip(
@@ -61,16 +62,16 @@ def run(config: Config, report: Report) -> None:
         *(counted.get(link, (None, None)) for link in range(len(flow))), strict=True
     )
     columns = {name: getattr(fitted, name) for name in problem.fit if name != "demand"}
-    report.links(
+    output.links(
         network, flow, after.equilibrium.link_time, **columns, count=count, held_out=held_out
     )
     if "demand" in problem.fit:
-        report.pairs("demand", network, demand=fitted.demand, prior=network.demand)
+        output.pairs("demand", network, demand=fitted.demand, prior=network.demand)
     flows = {"Before": before.equilibrium.link_flow, "After": flow}
     ratios = {"Before": flows["Before"] / network.capacity, "After": flow / fitted.capacity}
-    report.figure("map", maps.loads(network, ratios))
+    output.figure("map", maps.loads(network, ratios))
     seen = {name: values[problem.index] for name, values in flows.items()}
-    report.figure("counts", plots.counts(problem.counts, seen, problem.held_out))
+    output.figure("counts", plots.counts(problem.counts, seen, problem.held_out))
     first, last = problem.errors(before.equilibrium), problem.errors(after.equilibrium)
     for name in last:
         result |= {f"initial_{name}_error": first[name], f"{name}_error": last[name]}
@@ -80,4 +81,4 @@ def run(config: Config, report: Report) -> None:
         )
     factors = {name: float(factor.mean()) for name, factor in problem.factors().items()}
     lines.append(f"Mean factors: {', '.join(f'{k} {v:.5g}' for k, v in factors.items())}.")
-    report.finish(result | {"mean_factors": factors}, lines)
+    output.finish(result | {"mean_factors": factors}, lines)

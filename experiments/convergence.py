@@ -17,9 +17,10 @@ from torch_botec.errors import ConvergenceError, InputError, warn
 from torch_botec.layer import PotentialLayer, TrafficEquilibriumLayer
 from torch_botec.optim import Box, optimize
 from torch_botec.problems import CapacityDesign
+from torch_botec.report import plots
 
-from . import build, design, plots
-from .report import Report
+from . import build, design
+from .output import Output
 
 # The authors' own run (github.com/akshitgoel48/Algorithm-for-Bilevel-Opt-with-Traffic-Eqbm):
 # for each D, the objective at k = 0 and at k = 99, and the seconds an iteration on their laptop.
@@ -33,12 +34,12 @@ _AUTHORS = {
 _KL, _JACOBIAN = "KL(h*, h_t)", "‖R_t − R*‖²"
 
 
-def _log(report: Report, name: str, step: str, columns: Mapping[str, Any], first: int = 0) -> None:
+def _log(output: Output, name: str, step: str, columns: Mapping[str, Any], first: int = 0) -> None:
     """Columns of one length, as a CSV file and as TensorBoard curves."""
     rows = list(zip(*(np.asarray(c, float).tolist() for c in columns.values()), strict=True))
-    report.table(name, {step: range(first, first + len(rows)), **columns})
+    output.table(name, {step: range(first, first + len(rows)), **columns})
     for t, row in enumerate(rows, first):
-        report.scalars({f"{name}/{key}": v for key, v in zip(columns, row, strict=True)}, t)
+        output.scalars({f"{name}/{key}": v for key, v in zip(columns, row, strict=True)}, t)
 
 
 def _with_steps(problem: CapacityDesign, steps: int) -> CapacityDesign:
@@ -55,14 +56,14 @@ def _is_the_papers(config: Config) -> bool:
     )
 
 
-def _objectives(config: Config, report: Report, problem: CapacityDesign) -> None:
+def _objectives(config: Config, output: Output, problem: CapacityDesign) -> None:
     """The paper's first figure, and its table."""
     curves, seconds, counts = {}, [], config.convergence.steps
     for steps in counts:
         history = optimize(_with_steps(problem, steps), **build.search_options(config)).history
         curves[f"D = {steps}"] = [record["objective"] for record in history]
         seconds.append(statistics.median(record["seconds"] for record in history))
-    _log(report, "objectives", "k", curves)
+    _log(output, "objectives", "k", curves)
     theirs = [_AUTHORS.get(d) if _is_the_papers(config) else None for d in counts]
     ours = (
         [curve[0] for curve in curves.values()],
@@ -72,22 +73,22 @@ def _objectives(config: Config, report: Report, problem: CapacityDesign) -> None
     columns: dict[str, Any] = {"steps": counts}
     for i, name in enumerate(("first_objective", "last_objective", "seconds_per_iteration")):
         columns |= {name: ours[i], f"authors_{name}": [row and row[i] for row in theirs]}
-    report.table("objectives_table", columns)
+    output.table("objectives_table", columns)
     for steps, spent in zip(counts, seconds, strict=True):
-        report.scalars({"objectives/seconds_per_iteration_by_D": spent}, steps)
-    report.figure("objectives", plots.paper_objectives(curves, counts, seconds, theirs))
+        output.scalars({"objectives/seconds_per_iteration_by_D": spent}, steps)
+    output.figure("objectives", plots.paper_objectives(curves, counts, seconds, theirs))
 
 
-def _errors(report: Report, study: Diagnostics) -> int:
+def _errors(output: Output, study: Diagnostics) -> int:
     """The paper's second figure. Returns the step at which the error in R peaks."""
     divergence, jacobian = study.errors()
-    _log(report, "errors", "t", {"kl": divergence, "jacobian_error": jacobian})
+    _log(output, "errors", "t", {"kl": divergence, "jacobian_error": jacobian})
     panels = {_KL: {"": divergence}, _JACOBIAN: {"": jacobian}}
-    report.figure("errors", plots.panels(panels, "mirror-descent step t, at k = 0", logs=(_KL,)))
+    output.figure("errors", plots.panels(panels, "mirror-descent step t, at k = 0", logs=(_KL,)))
     return int(jacobian.argmax())
 
 
-def _small_example(config: Config, report: Report) -> int:
+def _small_example(config: Config, output: Output) -> int:
     random = np.random.default_rng(config.seed)
     y, start = torch.from_numpy(random.standard_normal(60)), random.dirichlet([0.3] * 30, 2)
     steps = config.convergence.example_steps
@@ -97,14 +98,14 @@ def _small_example(config: Config, report: Report) -> int:
     study = Diagnostics(layer, y / y.norm(), start=torch.from_numpy(start).flatten())
     (divergence, jacobian), (radius, norm) = study.errors(), study.spectra()
     columns = {"kl": divergence[:-1], "jacobian_error": jacobian[:-1]}
-    _log(report, "example", "t", columns | {"spectral_radius": radius, "spectral_norm": norm})
+    _log(output, "example", "t", columns | {"spectral_radius": radius, "spectral_norm": norm})
     panels = {
         _KL: {"": divergence},
         _JACOBIAN: {"": jacobian},
         "spectral radius of M_t": {"radius": radius, "level of 1": torch.ones_like(norm)},
         "‖M_t‖": {"": norm},
     }
-    report.figure("example", plots.panels(panels, "mirror-descent step t", logs=(_KL,)))
+    output.figure("example", plots.panels(panels, "mirror-descent step t", logs=(_KL,)))
     return int(jacobian.argmax())
 
 
@@ -126,11 +127,11 @@ def _squared_stationarity(config: Config, problem: CapacityDesign, bar: Any) -> 
     return torch.tensor([record["squared"] for record in history], dtype=torch.float64)
 
 
-def _theorems(config: Config, report: Report, problem: CapacityDesign, rate: float) -> None:
+def _theorems(config: Config, output: Output, problem: CapacityDesign, rate: float) -> None:
     own, means, floors = config.convergence, {}, {}
     # The only bound of the free case keeps capacities positive, and is never reached.
     box = Box(-0.9 * problem.network.capacity[problem.index] / problem.scale)
-    with report.bar(2 * len(own.theorem_steps) * own.theorem_iterations, "theorems") as bar:
+    with output.bar(2 * len(own.theorem_steps) * own.theorem_iterations, "theorems") as bar:
         for case in ("unconstrained", "constrained"):
             squares = {}
             for steps in own.theorem_steps:
@@ -139,15 +140,15 @@ def _theorems(config: Config, report: Report, problem: CapacityDesign, rate: flo
                 squares[f"D = {steps}"] = _squared_stationarity(config, twin, bar)
             means[case] = {k: v.cumsum(0) / torch.arange(1, len(v) + 1) for k, v in squares.items()}
             floors[case] = [float(values[-1]) for values in squares.values()]
-            _log(report, f"theorem_{case}", "K", means[case], first=1)
+            _log(output, f"theorem_{case}", "K", means[case], first=1)
             for steps, floor in zip(own.theorem_steps, floors[case], strict=True):
-                report.scalars({f"theorem_floors_by_D/{case}": floor}, steps)
+                output.scalars({f"theorem_floors_by_D/{case}": floor}, steps)
             box = Box(0.0, 0.8 * twin.y.detach().max().clamp_min(0))  # cuts off the free optimum
-    report.table("theorem_floors", {"steps": own.theorem_steps, **floors})
-    report.figure("theorems", plots.theorems(means, own.theorem_steps, floors, rate))
+    output.table("theorem_floors", {"steps": own.theorem_steps, **floors})
+    output.figure("theorems", plots.theorems(means, own.theorem_steps, floors, rate))
 
 
-def run(config: Config, report: Report) -> None:
+def run(config: Config, output: Output) -> None:
     own, layer, search = config.convergence, config.layer, config.search
     plain = "_target_" in config.optimizer and not (
         search.tol or search.good_starts or search.continuation
@@ -164,15 +165,15 @@ def run(config: Config, report: Report) -> None:
     problem = design.make(config)
     study = Diagnostics.of(problem)
     constants = study.constants()
-    _objectives(config, report, problem)
+    _objectives(config, output, problem)
     peaks = {
-        "jacobian_error_peak": _errors(report, study),
-        "example_peak": _small_example(config, report),
+        "jacobian_error_peak": _errors(output, study),
+        "example_peak": _small_example(config, output),
     }
-    _theorems(config, report, problem, constants.rate)
+    _theorems(config, output, problem, constants.rate)
     found = optimize(problem, **build.search_options(config))
     after, error = problem.wardrop(), study.gradient_error()
-    report.links(
+    output.links(
         problem.network,
         after.equilibrium.link_flow,
         after.equilibrium.link_time,
@@ -200,4 +201,4 @@ def run(config: Config, report: Report) -> None:
         )
     except ConvergenceError as shortfall:
         warn(str(shortfall))
-    report.finish(result | peaks, lines)
+    output.finish(result | peaks, lines)

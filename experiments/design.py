@@ -7,9 +7,10 @@ from dataclasses import asdict
 from torch_botec.conf.schema import Config
 from torch_botec.errors import InputError
 from torch_botec.problems import CapacityDesign, SocialCost
+from torch_botec.report import maps
 
-from . import build, maps, optimising
-from .report import Report
+from . import build, optimising
+from .output import Output
 
 
 def make(config: Config) -> CapacityDesign:
@@ -29,21 +30,21 @@ def make(config: Config) -> CapacityDesign:
     return CapacityDesign(**own, **options)
 
 
-def run(config: Config, report: Report) -> None:
+def run(config: Config, output: Output) -> None:
     problem = make(config)
     network, first = problem.network, problem.expansion
-    before, after, result, lines = optimising.run(config, report, problem)
+    before, after, result, lines = optimising.run(config, output, problem)
     expansion, (flow, time) = problem.expansion, optimising.means(problem, after)
-    report.links(network, flow, time, expansion=expansion)
+    output.links(network, flow, time, expansion=expansion)
     ratios = {
         "Before": optimising.means(problem, before)[0] / (network.capacity + first),
         "After": flow / (network.capacity + expansion),
     }
-    report.figure("map", maps.loads(network, ratios, "added capacity", expansion))
+    output.figure("map", maps.loads(network, ratios, "added capacity", expansion))
     spending = float(problem.spending(problem.decision.detach()))
     budget = "" if config.design.budget is None else f" of a budget of {config.design.budget:g}"
     lines.append(
         f"{int((expansion != 0).sum()):,} of {len(problem.index):,} candidates are changed, for "
         f"{spending:.7g}{budget}."
     )
-    report.finish(result | {"spending": spending}, lines)
+    output.finish(result | {"spending": spending}, lines)

@@ -23,7 +23,7 @@ from torch_botec.conf.schema import Config
 from torch_botec.errors import ConvergenceError, InputError
 
 from .build import check_sections
-from .report import Report
+from .output import Output
 
 MISTAKES = (InputError, ConvergenceError, OSError)
 
@@ -71,8 +71,8 @@ def _perform(config: Config, folder: Path, hydra: Any) -> None:
         config.resume = str(earlier) if earlier.is_dir() else None
     name = "design" if config.experiment == "paper" else config.experiment
     keys = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
-    with _ranks(config), Report(config, folder, keys) as report:
-        import_module(f".{name}", __package__).run(config, report)
+    with _ranks(config), Output(config, folder, keys) as output:
+        import_module(f".{name}", __package__).run(config, output)
 
 
 def _survive(job: Callable[[], None], folder: Path) -> None:

@@ -14,9 +14,10 @@ from torch_botec.diagnostics import Diagnostics
 from torch_botec.errors import InputError, warn
 from torch_botec.optim import Evaluation, Problem, optimize
 from torch_botec.optim.search import default_iterations
+from torch_botec.report import plots
 
-from . import build, plots
-from .report import Report
+from . import build
+from .output import Output
 
 _SAME = 1e-5
 _TAGGED = (
@@ -66,19 +67,19 @@ def means(problem: Problem, found: Evaluation) -> tuple[Tensor, Tensor]:
     return problem._mean(found.equilibrium.link_flow), problem._mean(found.equilibrium.link_time)
 
 
-def run(config: Config, report: Report, problem: Problem, **scalars: float) -> Outcome:
+def run(config: Config, output: Output, problem: Problem, **scalars: float) -> Outcome:
     """`scalars` are further results to draw as levels beside the objective's curve."""
     options, every = build.search_options(config), config.diagnostics.every
     if every < 0 or (every and len(problem.weights) > 1):
         raise InputError("diagnostics.every must be 0 or more, and 0 with several scenarios.")
-    path, resume = report.folder / "checkpoint.pt", _checkpoint_to_resume(config)
+    path, resume = output.folder / "checkpoint.pt", _checkpoint_to_resume(config)
     tags = {k: str(v) for k, v in build.flatten(config).items() if k.startswith(_TAGGED)}
     before = problem.wardrop()
-    with report.bar(config.iterations or default_iterations(problem), config.experiment) as bar:
+    with output.bar(config.iterations or default_iterations(problem), config.experiment) as bar:
 
         def log(record: dict[str, float]) -> None:
             shown = {name: v for name, v in record.items() if name != "iteration"}
-            report.scalars(shown, int(record["iteration"]))
+            output.scalars(shown, int(record["iteration"]))
             if "objective" in record:
                 bar.set_postfix_str(f"objective {record['objective']:.6g}", refresh=False)
             bar.update()
@@ -88,15 +89,15 @@ def run(config: Config, report: Report, problem: Problem, **scalars: float) -> O
         try:
             found = optimize(problem, **options, tags=tags)
         except KeyboardInterrupt:
-            bar.write(f"Stopped. To go on: torch-botec resume={report.folder}")
+            bar.write(f"Stopped. To go on: torch-botec resume={output.folder}")
             raise
     with torch.no_grad():
         gap = max(problem._ranks.gather(float(problem.eval()().equilibrium.relative_gap().max())))
     after, history = problem.wardrop(), found.history
     names = dict.fromkeys(name for record in history for name in record)
-    report.table("history", {name: [record.get(name) for record in history] for name in names})
+    output.table("history", {name: [record.get(name) for record in history] for name in names})
     true = float(after.objective)
-    report.figure(
+    output.figure(
         "objective_curve", plots.objective(history, {"wardrop_objective": true} | scalars)
     )
     result = {

@@ -19,9 +19,10 @@ from torch_botec.problems.signals import (
     two_stage_signals,
     write_signals,
 )
+from torch_botec.report import maps, signal_plots
 
-from . import build, maps, optimising, signal_plots
-from .report import Report
+from . import build, optimising
+from .output import Output
 
 _MODEL = ("delay_weight", "stop_weight", "running_weight", "spillback_weight", "period")
 
@@ -66,7 +67,7 @@ def _ratios(problem: SignalControl, flow: torch.Tensor) -> torch.Tensor:
     return flow / capacity
 
 
-def run(config: Config, report: Report) -> None:
+def run(config: Config, output: Output) -> None:
     options = build.problem_options(config)
     network, model = options["network"], {key: getattr(config.signals, key) for key in _MODEL}
     signals = _signals(config, network)
@@ -80,12 +81,12 @@ def run(config: Config, report: Report) -> None:
         found = problem.wardrop()
         levels[f"{name}_objective"] = float(found.objective)
     ratios = {"Webster's timings": _ratios(problem, optimising.means(problem, found)[0])}
-    _, after, result, lines = optimising.run(config, report, problem, **levels)
+    _, after, result, lines = optimising.run(config, output, problem, **levels)
     plans["optimised"], (flow, time) = problem.plan, optimising.means(problem, after)
     green = torch.full_like(flow, torch.nan)
     green[problem.index] = problem.plan.green[problem._layout.group]
-    report.links(network, flow, time, green=[None if g != g else g for g in green.tolist()])
-    report.figure("map", maps.loads(network, ratios | {"Optimised": _ratios(problem, flow)}))
+    output.links(network, flow, time, green=[None if g != g else g for g in green.tolist()])
+    output.figure("map", maps.loads(network, ratios | {"Optimised": _ratios(problem, flow)}))
     rounded, drawn = {}, set(network.node_ids) <= network.coordinates.keys()
     for name in ("webster", "fixed_flow", "optimised"):
         problem.plan = plans[name]
@@ -100,13 +101,13 @@ def run(config: Config, report: Report) -> None:
             "travel_time": hours,
         }
         if drawn and problem.demand is None:
-            export_sumo(problem, report.folder / "sumo" / name)
-    if report.active:
-        write_signals(signals, report.folder / "junctions.yaml")
-    report.table("plan", _timing_table(signals, whole))
-    report.figure("timing", signal_plots.timing(signals, whole))
+            export_sumo(problem, output.folder / "sumo" / name)
+    if output.active:
+        write_signals(signals, output.folder / "junctions.yaml")
+    output.table("plan", _timing_table(signals, whole))
+    output.figure("timing", signal_plots.timing(signals, whole))
     corridor = corridor or signal_plots.busiest_corridor(problem, found.equilibrium)
-    report.figure("time_space", signal_plots.time_space(problem, whole, corridor))
+    output.figure("time_space", signal_plots.time_space(problem, whole, corridor))
     gains = [1 - result["wardrop_objective"] / level for level in levels.values()]
     lines += [
         f"That is {gains[1]:.1%} below Webster's timings ({levels['webster_objective']:.6g}), and "
@@ -123,4 +124,4 @@ def run(config: Config, report: Report) -> None:
             "to shorten them."
         )
     own = {"period": problem.period, "rounded_plans": rounded, "spilling_links": spilling}
-    report.finish(result | own, lines)
+    output.finish(result | own, lines)

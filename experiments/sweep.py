@@ -14,9 +14,8 @@ from typing import Any
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from torch_botec.report import plots
 from torch_botec.storage import write_table
-
-from . import plots
 
 _COLUMNS = ("initial_objective", "objective", "wardrop_objective", "relative_gap", "seconds")
 _succeeded: list[bool] = []

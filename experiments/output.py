@@ -50,7 +50,7 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-class Report(contextlib.ExitStack):
+class Output(contextlib.ExitStack):
     """A context that collects warnings. Under `torchrun`, only rank 0's writes or prints."""
 
     def __init__(self, config: Config, folder: Path, overridden: list[str]) -> None:
@@ -59,7 +59,7 @@ class Report(contextlib.ExitStack):
         self.active = not distributed.is_initialized() or distributed.get_rank() == 0
         self._overridden, self._warnings, self._writer = overridden, dict[str, str](), None
 
-    def __enter__(self) -> Report:
+    def __enter__(self) -> Output:
         self.enter_context(warnings.catch_warnings())
         warnings.showwarning = self._warn
         return self

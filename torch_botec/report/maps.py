@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from torch import Tensor
 
-from torch_botec.kernels.jit import Array
-from torch_botec.network.network import Network
-
+from ..kernels.jit import Array
+from ..network.network import Network
 from .plots import canvas, text
 
 if TYPE_CHECKING:

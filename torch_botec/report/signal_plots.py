@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_botec.errors import InputError
-from torch_botec.kernels.incidence import gather
-from torch_botec.layer import Equilibrium
-from torch_botec.problems.signals import Plan, SignalControl, Signals
-
+from ..errors import InputError
+from ..kernels.incidence import gather
+from ..layer import Equilibrium
+from ..problems.signals import Plan, SignalControl, Signals
 from .plots import canvas, text
 
 if TYPE_CHECKING:
