@@ -27,7 +27,8 @@ def _simulated_counts(config: Config, network: Network) -> dict[Any, float]:
     truth = {name: _PLANTED[name] * getattr(network, name) for name in names if name in _PLANTED}
     planted = [f"{name} × {_PLANTED[name]:g}" for name in truth]
     if "demand" in names:
-        zones = torch.randn(len(network._zones), generator=random)[network._pair_zones].sum(1)
+        zones = torch.randn(len(network.zones), generator=random)
+        zones = zones[torch.tensor(network.pair_zones)].sum(1)
         pairs = torch.randn(network.num_pairs, generator=random)
         truth["demand"] = 1.1 * network.demand * (0.15 * zones + 0.2 * pairs).exp()
         planted.append("a demand grown by a tenth and randomly altered")

@@ -28,7 +28,7 @@ def acceptable(network: tb.Network) -> tb.Network:
 def pytraf(network: tb.Network, gap: float) -> Callable[[], Tensor]:
     import pytraf
 
-    tail, head, _, through, origin, destination = network._topology
+    tail, head, _, through, origin, destination = network.topology
     free, capacity, b, power = (
         getattr(network, k).numpy() for k in ("free_flow_time", "capacity", "b", "power")
     )

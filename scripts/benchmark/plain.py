@@ -50,7 +50,7 @@ def versions(routes: tb.Routes, eta: float, alpha: float, steps: int) -> dict[st
     slot, shape = rank * network.num_pairs + pair, (int(rank.max()) + 1, network.num_pairs)
     start = torch.full(shape, -1e30, dtype=torch.float64)
     start.view(-1)[slot] = 0.0
-    incidence = routes._simplices.incidence
+    incidence = routes.simplices.incidence
     route = slot.repeat_interleave(torch.from_numpy(incidence.start).diff())
     link = torch.from_numpy(incidence.links.astype("int64"))
     demand, free, fixed = network.demand, network.free_flow_time, network.fixed_cost

@@ -111,7 +111,7 @@ def floor() -> Iterator[Row]:
         ("Chicago-Sketch", chicago_routes(), 20, CHICAGO["eta"], CHICAGO["step_size"], 2),
     ]
     for name, routes, steps, eta, alpha, softmaxes in cases:
-        entries = len(lay(routes._simplices.stripped, 1).tiles.by_row.mask)
+        entries = len(lay(routes.simplices.stripped, 1).tiles.by_row.mask)
         values, out = -np.random.default_rng(0).random((2, 1024))
         # A step of each loop reads five bytes an entry, on the way to the rows and on the way back.
         source = np.ones(2 * 2 * 5 * entries, np.uint8)

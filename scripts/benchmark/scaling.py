@@ -48,7 +48,7 @@ def _pass(layer: tb.TrafficEquilibriumLayer, found: list[Any]) -> None:
     began, capacity = time.perf_counter(), layer.routes.network.capacity.requires_grad_()
     equilibrium = layer(capacity=capacity)
     equilibrium.total_travel_time.backward()
-    found += [time.perf_counter() - began, len(equilibrium.routes._simplices.incidence.links)]
+    found += [time.perf_counter() - began, len(equilibrium.routes.simplices.incidence.links)]
 
 
 def size() -> Iterator[Row]:

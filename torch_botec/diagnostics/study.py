@@ -80,7 +80,7 @@ class Diagnostics:
                 raise InputError(f"start must have shape ({problem.simplices.num_routes},).")
             self._problem, self._start = layer._begin(problem)
         if isinstance(layer, TrafficEquilibriumLayer) and self._start is not None:
-            layer.routes = Routes._wrap(layer.routes.network, self._problem.simplices)
+            layer.routes = Routes.of(layer.routes.network, self._problem.simplices)
             layer.grow_routes, layer.warm_start, layer.logits = False, True, self._start[0]
 
     @classmethod

@@ -84,7 +84,8 @@ def _zones(links: Links, nodes: Nodes, wanted: list[Hashable]) -> dict[Hashable,
 
 def _report_jam(network: Network, links: Links) -> None:
     """Warn if most trips cannot even leave their zone at a sane speed."""
-    topology, values = network._topology, network._columns
+    names = ("demand", "capacity", "b", "power", "free_flow_time")
+    topology, values = network.topology, {name: getattr(network, name).numpy() for name in names}
     nodes = len(topology.through)
     leaving = np.bincount(topology.origin, values["demand"], nodes)
     room = np.bincount(topology.tail, values["capacity"], nodes)

@@ -30,7 +30,7 @@ def read_routes(network: Network, path: PathLike) -> Routes:
     for row, cell in enumerate(map(plain_cell, table.cells("links"))):
         try:
             ids = shlex.split(cell) if "'" in cell or '"' in cell else cell.split()
-            links.append([i if i in network._link_positions else as_id(i) for i in ids])
+            links.append([i if network.has_link(i) else as_id(i) for i in ids])
         except ValueError as cause:
             raise table.error(row, f"the links cannot be read: {cause}.") from None
     try:

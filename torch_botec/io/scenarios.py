@@ -39,7 +39,7 @@ def read_scenarios(
         origin=origin,
         destination=destination,
         demand=trips.mean(0),
-        zones={zone: node for network in networks for zone, node in network._zones.items()},
+        zones={zone: node for network in networks for zone, node in network.zones.items()},
         no_through=frozenset().union(*(network.no_through for network in networks)),
     )
     return whole, trips

@@ -171,7 +171,7 @@ class Equilibrium:
     @eager
     def relative_gap(self) -> Tensor:
         """1 − (cost if all took a shortest route in the whole network) / (actual cost): (...)."""
-        where, search, values = self._solution.simplices, self.routes.network._search(), []
+        where, search, values = self._solution.simplices, self.routes.network.route_search(), []
         for demand, flow, cost, logits in self._arrays():
             dearer = gather(where.incidence, cost) - search.least_costs(cost)[where.pair]
             values.append(

@@ -175,5 +175,5 @@ def lower_level(
         demand = demand.expand(*batch, -1).reshape(-1, network.num_pairs)
     describe = network.describe_link
     return LowerLevel(
-        routes._simplices, eta, weighted, batch, dtype, demand, time, surcharge, bpr, describe
+        routes.simplices, eta, weighted, batch, dtype, demand, time, surcharge, bpr, describe
     )

@@ -147,13 +147,15 @@ class TrafficEquilibriumLayer(WarmStart):
         start = self._start(problem, finite=True)
         if not self.grow_routes:
             return problem, start
-        return growth.grow(problem, start, self.routes.network._search, self.steps, self.step_size)
+        return growth.grow(
+            problem, start, self.routes.network.route_search, self.steps, self.step_size
+        )
 
     def _solve(self, problem: LowerLevel) -> tuple[Solution, bool]:
         if self.solver == "mirror_descent":
             return recursion.solve(*self._begin(problem), self.steps, self.step_size), True
         network = self.routes.network
-        searches = partial(network._search, len(problem.demand)) if self.grow_routes else None
+        searches = partial(network.route_search, len(problem.demand)) if self.grow_routes else None
         limits = (self.tol, self.backward_tol, self.max_iterations)
         return implicit.solve(problem, self._start(problem, finite=False), searches, *limits)
 
@@ -186,8 +188,8 @@ class TrafficEquilibriumLayer(WarmStart):
             )
             solution, converged = self._solve(problem)
         routes = self.routes
-        if solution.simplices is not routes._simplices:
-            routes = Routes._wrap(routes.network, solution.simplices)
+        if solution.simplices is not routes.simplices:
+            routes = Routes.of(routes.network, solution.simplices)
         equilibrium = Equilibrium(routes, problem, solution, dtype, closed)
         if not converged:
             raise ConvergenceError(self._shortfall(problem, equilibrium), equilibrium)

@@ -83,9 +83,9 @@ class WarmStart(nn.Module):
 
 
 def route_state(routes: Routes) -> dict[str, Tensor]:
-    pair_start, start, links, _ = routes._simplices.incidence
+    pair_start, start, links, _ = routes.simplices.incidence
     return {
-        "network": torch.tensor(list(routes.network._fingerprint), dtype=torch.uint8),
+        "network": torch.tensor(list(routes.network.fingerprint), dtype=torch.uint8),
         "pair_start": torch.tensor(pair_start),
         "route_start": torch.tensor(start),
         "route_links": torch.from_numpy(links.astype(np.int32)),
@@ -94,13 +94,13 @@ def route_state(routes: Routes) -> dict[str, Tensor]:
 
 def routes_from_state(present: Routes, state: dict[str, Tensor]) -> Routes:
     network = present.network
-    if bytes(state["network"].tolist()) != network._fingerprint:
+    if bytes(state["network"].tolist()) != network.fingerprint:
         raise InputError(
             "The state_dict is from another network: its links or OD pairs differ from this "
             "layer's. Build the layer on the network that it was saved with."
         )
     arrays = [state[k].numpy(force=True) for k in ("pair_start", "route_start", "route_links")]
-    if all(map(np.array_equal, arrays, present._simplices.incidence[:3])):
+    if all(map(np.array_equal, arrays, present.simplices.incidence[:3])):
         return present
     pair_start, start, links = (array.astype(np.int64) for array in arrays)
     # The kernels do not check their indices.
@@ -112,4 +112,4 @@ def routes_from_state(present: Routes, state: dict[str, Tensor]) -> Routes:
     ):
         raise InputError("The state_dict's routes are not valid. It is damaged.")
     incidence = Incidence(pair_start, start, links.astype(np.uint32), network.num_links)
-    return Routes._wrap(network, Simplices(incidence))
+    return Routes.of(network, Simplices(incidence))

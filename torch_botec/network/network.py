@@ -12,24 +12,19 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, RowError, listing, warn
-from ..kernels.jit import Array
 from . import checks, graphs
+from .demand import Pairs, gather_pairs
 from .search.route_search import RouteSearch, Topology, reachable
 
 if TYPE_CHECKING:
     import networkx
 
 
-class _Column:
-    """A float64 tensor attribute. Each read is a copy, so nothing can alter the network."""
+def _column(name: str) -> Any:
+    def read(self: Network) -> Tensor:
+        return torch.from_numpy(self._columns[name].copy())
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, network: Network, owner: type | None = None) -> Tensor:
-        if network is None:
-            return self
-        return torch.from_numpy(network._columns[self.name].copy())
+    return property(read, doc="A float64 tensor. Each read is a copy, so none alters the network.")
 
 
 class Network:
@@ -51,26 +46,20 @@ class Network:
         no_through: Nodes at which routes may start or end, but that they may not cross.
         coordinates: (x, y) by node.
         drop_unreachable: Leave out pairs that have no route, with a warning, instead of raising.
+
+    The other packages see a network by position, through `topology`, `pair_zones` (positions in
+    `zones`), `route_search`, `fingerprint` and `digest`. Those are no part of the public interface.
     """
 
-    capacity = _Column()
-    free_flow_time = _Column()
-    b = _Column()
-    power = _Column()
-    length = _Column()
-    fixed_cost = _Column()
-    demand = _Column()
+    capacity: Tensor = _column("capacity")
+    free_flow_time: Tensor = _column("free_flow_time")
+    b: Tensor = _column("b")
+    power: Tensor = _column("power")
+    length: Tensor = _column("length")
+    fixed_cost: Tensor = _column("fixed_cost")
+    demand: Tensor = _column("demand")
 
-    tail: tuple[Hashable, ...]
-    head: tuple[Hashable, ...]
-    link_ids: tuple[Hashable, ...]
-    node_ids: tuple[Hashable, ...]
-    no_through: frozenset[Hashable]
-    _columns: dict[str, Array]
-    _topology: Topology
-    _zones: dict[Hashable, Hashable]
-    _pair_zones: Array  # (pairs, 2) positions in `_zones`
-    _coordinates: dict[Hashable, tuple[float, float]]
+    _built = False
 
     def __init__(
         self,
@@ -100,15 +89,15 @@ class Network:
                 "Give one of each for every link, and at least one link."
             )
         checks.check_size("links", len(tail))
-        spots = {node: (float(x), float(y)) for node, (x, y) in (coordinates or {}).items()}
-        nodes = tuple(dict.fromkeys((*tail, *head, *(zones or {}).values())))
+        self.tail, self.head, self.link_ids = tail, head, ids
+        self.node_ids = nodes = tuple(dict.fromkeys((*tail, *head, *(zones or {}).values())))
         checks.check_size("nodes", len(nodes))
-        fields = vars(self)
-        fields.update(tail=tail, head=head, link_ids=ids, node_ids=nodes, _coordinates=spots)
-        fields["no_through"] = frozenset(checks.as_ids(no_through)).intersection(nodes)
+        self.no_through = frozenset(checks.as_ids(no_through)).intersection(nodes)
+        self._coordinates = {n: (float(x), float(y)) for n, (x, y) in (coordinates or {}).items()}
+        self._zones = {node: node for node in nodes} if zones is None else dict(zones)
         checks.check_unique(ids, self.describe_link)
         given = (capacity, free_flow_time, b, power, length, fixed_cost)
-        fields["_columns"] = {
+        self._columns = {
             name: checks.as_column(name, values, len(tail), "link")
             for name, values in zip(checks.LINK_COLUMNS, given, strict=True)
         }
@@ -119,88 +108,40 @@ class Network:
             warn(
                 f"{len(closed):,} closed link(s), with infinite time, will carry no flow: {names}."
             )
-        rows = self._set_demand(checks.as_ids(origin), checks.as_ids(destination), demand, zones)
-        self._require_routes(rows, drop_unreachable)
+        position = {node: i for i, node in enumerate(nodes)}
+        zone_nodes = {zone: position[node] for zone, node in self._zones.items()}
+        pairs = gather_pairs(checks.as_ids(origin), checks.as_ids(destination), demand, zone_nodes)
+        roads = (
+            np.array([position[node] for node in tail]),
+            np.array([position[node] for node in head]),
+            self._columns["free_flow_time"] < np.inf,
+            np.array([node not in self.no_through for node in nodes]),
+        )
+        connected = reachable(Topology(*roads, *pairs.nodes.T))
+        if not connected.all():
+            self._report_unreachable(pairs.select(~connected), drop_unreachable)
+            pairs = pairs.select(connected)
+        self._columns["demand"] = pairs.trips
+        self.topology, self.pair_zones = Topology(*roads, *pairs.nodes.T), pairs.zones
+        for array in (*self.topology, self.pair_zones):
+            array.flags.writeable = False
+        self._built = True
 
-    def _set_demand(
-        self,
-        origin: tuple[Hashable, ...],
-        destination: tuple[Hashable, ...],
-        demand: Any,
-        zones: Mapping[Any, Hashable] | None,
-    ) -> Array:
-        """Keep one entry for each pair with trips, and return the row where each first stood."""
-        if len(origin) != len(destination):
-            raise InputError(
-                f"There are {len(origin)} origins and {len(destination)} destinations."
-            )
-        trips = checks.as_column("demand", demand, len(origin), "OD pair")
-
-        def describe(row: int) -> str:
-            return f"pair {origin[row]} -> {destination[row]}"
-
-        checks.check_column("demand", trips, "demand", describe)
-        position = {node: i for i, node in enumerate(self.node_ids)}
-        known = {node: node for node in self.node_ids} if zones is None else dict(zones)
-        number = {zone: i for i, zone in enumerate(known)}
-        ends = np.array(
-            [[number.get(z, -1) for z in side] for side in (origin, destination)], int
-        ).T
-        unknown = (ends < 0).any(1) & (trips > 0)
-        if unknown.any():
-            row = int(unknown.argmax())
-            zone = origin[row] if ends[row, 0] < 0 else destination[row]
-            raise RowError(
-                f"{describe(row)} has {trips[row]:g} trips, but the network has no zone {zone!r}. "
-                "Check that the demand belongs to this network.",
-                "demand",
-                row,
-            )
-        node = np.array([position[n] for n in known.values()] or [0])
-        inside = (node[ends[:, 0]] == node[ends[:, 1]]) & (trips > 0)
-        if inside.any():
-            warn(
-                f"{trips[inside].sum():,.10g} intrazonal trips, of {trips.sum():,.10g} in all, "
-                "use no link and are left out."
-            )
-        rows = np.flatnonzero((trips > 0) & ~inside)
-        keys = ends[rows, 0] * len(known) + ends[rows, 1]
-        _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-        if len(first) < len(rows):
-            again = np.delete(rows, first)
-            names = listing(map(describe, again.tolist()), len(again), 3)
-            warn(f"{trips[again].sum():,.10g} trips of repeated pairs are added up: {names}.")
-        order = np.argsort(first)
-        self._columns["demand"] = np.bincount(group, trips[rows], len(first))[order].astype(float)
-        rows = rows[first[order]]
-        checks.check_size("OD pairs", len(rows))
-        checks.check_size("zones", len(np.unique(ends[rows])))
-        tail, head = (np.array([position[n] for n in side]) for side in (self.tail, self.head))
-        is_open = self._columns["free_flow_time"] < np.inf
-        through = np.array([n not in self.no_through for n in self.node_ids])
-        topology = Topology(tail, head, is_open, through, node[ends[rows, 0]], node[ends[rows, 1]])
-        vars(self).update(_zones=known, _pair_zones=ends[rows], _topology=topology)
-        return rows
-
-    def _require_routes(self, rows: Array, drop: bool) -> None:
-        lost = ~reachable(self._topology)
-        if not lost.any():
-            return
-        trips, which = self._columns["demand"], np.flatnonzero(lost)
-        names = listing(map(self.describe_pair, which.tolist()), len(which), 20)
-        fault = f"{len(which):,} pair(s) with {trips[lost].sum():,.10g} trips have no route"
+    def _report_unreachable(self, lost: Pairs, drop: bool) -> None:
+        zones = list(self._zones)
+        names = listing(
+            (f"pair {zones[o]} -> {zones[d]}" for o, d in lost.zones), len(lost.rows), 20
+        )
+        fault = f"{len(lost.rows):,} pair(s) with {lost.trips.sum():,.10g} trips have no route"
         if not drop:
             remedy = "Connect them, or leave them out with drop_unreachable=True."
-            raise RowError(f"{fault}: {names}. {remedy}", "demand", int(rows[which[0]]))
+            raise RowError(f"{fault}: {names}. {remedy}", "demand", int(lost.rows[0]))
         warn(f"{fault}, and are left out: {names}.")
-        old = self._topology
-        new = old._replace(origin=old.origin[~lost], destination=old.destination[~lost])
-        vars(self).update(_topology=new, _pair_zones=self._pair_zones[~lost])
-        vars(self).pop("pairs", None)
-        self._columns["demand"] = trips[~lost]
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"A Network is immutable. Use network.replace({name}=...).")
+        if self._built:
+            raise AttributeError(f"A Network is immutable. Use network.replace({name}=...).")
+        super().__setattr__(name, value)
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError("A Network is immutable.")
@@ -217,23 +158,31 @@ class Network:
 
     @property
     def num_pairs(self) -> int:
-        return len(self._pair_zones)
+        return len(self.pair_zones)
 
     @cached_property
     def pairs(self) -> tuple[tuple[Hashable, Hashable], ...]:
         """The (origin, destination) zone ids of each entry of `demand`."""
         zones = list(self._zones)
-        return tuple((zones[o], zones[d]) for o, d in self._pair_zones.tolist())
+        return tuple((zones[o], zones[d]) for o, d in self.pair_zones.tolist())
 
     @property
     def coordinates(self) -> dict[Hashable, tuple[float, float]]:
         """(x, y) of the nodes that have them."""
         return dict(self._coordinates)
 
+    @property
+    def zones(self) -> dict[Hashable, Hashable]:
+        """The node of each zone."""
+        return dict(self._zones)
+
     @cached_property
     def _link_positions(self) -> dict[Hashable, int]:
         exact = {link: i for i, link in enumerate(self.link_ids)}
         return {str(link): i for link, i in exact.items()} | exact
+
+    def has_link(self, link_id: Hashable) -> bool:
+        return link_id in self._link_positions or str(link_id) in self._link_positions
 
     def link_index(self, link_id: Hashable) -> int:
         """The position in the link tensors of the link with this id."""
@@ -252,17 +201,22 @@ class Network:
         return "pair {} -> {}".format(*self.pairs[index])
 
     @cached_property
-    def _fingerprint(self) -> bytes:
+    def fingerprint(self) -> bytes:
         """Equal for networks on which the same routes mean the same."""
         digest = hashlib.sha256()
-        for part in self._topology:
+        for part in self.topology:
             digest.update(np.int64(len(part)).tobytes() + part.astype("<i8").tobytes())
         return digest.digest()
 
-    def _search(self, copies: int = 1) -> RouteSearch:
+    def digest(self) -> str:
+        """Equal for networks with the same links, figures and trips."""
+        columns = b"".join(values.astype("<f8").tobytes() for values in self._columns.values())
+        return hashlib.sha256(self.fingerprint + columns).hexdigest()
+
+    def route_search(self, copies: int = 1) -> RouteSearch:
         if self.num_pairs == 0:
             raise InputError("The network has no trips. Give it a demand table.")
-        return RouteSearch(self._topology, self.describe_link, copies)
+        return RouteSearch(self.topology, self.describe_link, copies)
 
     def _arguments(self) -> dict[str, Any]:
         names = ("tail", "head", "link_ids", "no_through", "coordinates")

@@ -25,28 +25,30 @@ class Routes:
     """Loop-free routes for every OD pair of a network: any number a pair, in the pairs' order.
 
     `routes` gives (origin, destination, link ids) for each route, and iterating gives them back.
+    The solvers see them as `simplices`, which is no part of the public interface.
     """
 
     def __init__(
         self, network: Network, routes: Iterable[tuple[Hashable, Hashable, Sequence[Hashable]]]
     ) -> None:
         self.network = network
-        self._simplices = Simplices(_compile(network, routes))
+        self.simplices = Simplices(_compile(network, routes))
 
     @classmethod
-    def _wrap(cls, network: Network, simplices: Simplices) -> Routes:
+    def of(cls, network: Network, simplices: Simplices) -> Routes:
+        """Routes that a search or a solver made, and that need no check."""
         routes = cls.__new__(cls)
-        routes.network, routes._simplices = network, simplices
+        routes.network, routes.simplices = network, simplices
         return routes
 
     def __len__(self) -> int:
-        return self._simplices.num_routes
+        return self.simplices.num_routes
 
     def __getitem__(self, index: int) -> Route:
         index = range(len(self))[index]
-        incidence, ids = self._simplices.incidence, self.network.link_ids
+        incidence, ids = self.simplices.incidence, self.network.link_ids
         links = incidence.links[incidence.start[index] : incidence.start[index + 1]]
-        origin, destination = self.network.pairs[self._simplices.pair[index]]
+        origin, destination = self.network.pairs[self.simplices.pair[index]]
         return origin, destination, tuple(ids[link] for link in links.tolist())
 
     def __iter__(self) -> Iterator[Route]:
@@ -58,17 +60,17 @@ class Routes:
     @property
     def pair_index(self) -> Tensor:
         """The position in `network.pairs` of each route's pair: (routes,)."""
-        return torch.tensor(self._simplices.pair)
+        return torch.tensor(self.simplices.pair)
 
     def link_flow(self, route_flow: Tensor) -> Tensor:
         """Load routes onto links, x = Pᵀf: (..., routes) -> (..., links)."""
         _check_width("route_flow", route_flow, len(self), "routes")
-        return self._simplices.link_sum(route_flow)
+        return self.simplices.link_sum(route_flow)
 
     def route_cost(self, link_cost: Tensor) -> Tensor:
         """Add up link costs along routes, C = P c: (..., links) -> (..., routes)."""
         _check_width("link_cost", link_cost, self.network.num_links, "links")
-        return self._simplices.route_sum(link_cost)
+        return self.simplices.route_sum(link_cost)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a CSV file that `read_routes` reads."""
@@ -89,7 +91,7 @@ def _check_width(name: str, values: Tensor, count: int, unit: str) -> None:
 
 def _fault(network: Network, pair: int, links: list[int]) -> str | None:
     """Why these links are no route for the pair, if they are none."""
-    tail, head, is_open, through, origin, destination = network._topology
+    tail, head, is_open, through, origin, destination = network.topology
     at, seen = origin[pair], {origin[pair]}
     for step, link in enumerate(links):
         if tail[link] != at:
@@ -146,6 +148,6 @@ def shortest_routes(network: Network, k: int, *, link_cost: Tensor | None = None
         raise InputError(f"k is {k!r}. It must be a whole number, 1 or more.")
     given = network.free_flow_time + network.fixed_cost if link_cost is None else link_cost
     cost = checks.as_column("link_cost", given, network.num_links, "link")
-    cost[~network._topology.is_open] = 0.0
+    cost[~network.topology.is_open] = 0.0
     checks.check_column("link_cost", cost, "links", network.describe_link)
-    return Routes._wrap(network, Simplices(network._search().k_shortest(cost, int(k))))
+    return Routes.of(network, Simplices(network.route_search().k_shortest(cost, int(k))))

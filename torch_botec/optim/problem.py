@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -73,7 +72,7 @@ class Problem(nn.Module):
     ) -> None:
         super().__init__()
         layer = wardrop_layer(network) if layer is None else layer
-        if _digest(layer.routes.network) != _digest(network):
+        if layer.routes.network.digest() != network.digest():
             raise InputError("layer is built on another network. Build it on the problem's.")
         self.network, self.layer, self.loss, self._ranks = network, layer, loss, Ranks(distributed)
         self.demand, self.weights = _scenarios(network, demand, weights, self._ranks.size)
@@ -163,7 +162,7 @@ class Problem(nn.Module):
     def _identity(self) -> dict[str, Any]:
         """What a checkpoint must agree in. Figures that a solver gave may differ by rounding."""
         found: dict[str, Any] = {
-            "the network": _digest(self.network),
+            "the network": self.network.digest(),
             "the problem": type(self).__name__,
         }
         for name in ("eta", "entropy", "solver", "steps", "step_size", "tol", "grow_routes"):
@@ -176,11 +175,6 @@ class Problem(nn.Module):
                     flat @ (2 + torch.arange(len(flat)).sin()).double()
                 )
         return found
-
-
-def _digest(network: Network) -> str:
-    columns = b"".join(values.astype("<f8").tobytes() for values in network._columns.values())
-    return hashlib.sha256(network._fingerprint + columns).hexdigest()
 
 
 def _scenarios(

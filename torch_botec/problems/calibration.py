@@ -107,7 +107,7 @@ class Calibration(Problem):
         each = torch.arange(len(getattr(self.network, name)))
         if name != "demand":
             return [0 * each, each] if per_link else [0 * each]
-        ends = torch.from_numpy(self.network._pair_zones).T
+        ends = torch.tensor(self.network.pair_zones).T
         return [0 * each, *(side.unique(return_inverse=True)[1] for side in ends), each]
 
     def factors(self, decision: Tensor | None = None) -> dict[str, Tensor]:

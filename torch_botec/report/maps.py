@@ -27,7 +27,7 @@ def _layout(network: Network) -> Array:
     from scipy import sparse
     from scipy.sparse import csgraph
 
-    count, (tail, head) = len(network.node_ids), network._topology[:2]
+    count, (tail, head) = len(network.node_ids), network.topology[:2]
     graph = sparse.csr_matrix((np.ones(len(tail)), (tail, head)), (count, count))
     pivots = np.linspace(0, count - 1, _PIVOTS).astype(int)
     hops = csgraph.shortest_path(graph, directed=False, unweighted=True, indices=pivots)
@@ -58,7 +58,7 @@ def loads(
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LinearSegmentedColormap
 
-    spots, (tail, head) = _positions(network), network._topology[:2]
+    spots, (tail, head) = _positions(network), network.topology[:2]
     along, size = spots[head] - spots[tail], np.max(np.nanmax(spots, 0) - np.nanmin(spots, 0))
     width = float(np.clip(25 / network.num_links**0.5, 0.4, 3.0))
     # Each direction is drawn on its right-hand side.

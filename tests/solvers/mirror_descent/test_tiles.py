@@ -34,7 +34,7 @@ def test_ragged_routes_load_and_respond_as_in_plain_torch(seed, k, weighted, sha
     kept = first | (torch.rand(len(every)) < 0.7)
     where = tb.Routes(
         network, (route for route, keep in zip(every, kept, strict=True) if keep)
-    )._simplices
+    ).simplices
     demand, start = 1 + torch.rand(2, 30).double(), torch.randn(2, where.num_routes).double()
     (state, flow_bar), decay = torch.randn(2, 2, 20).double(), torch.rand(2).double()
     results = []

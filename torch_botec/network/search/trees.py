@@ -42,7 +42,7 @@ def make_graph(tail: Array, head: Array, is_open: Array, through: Array) -> Grap
     link = link[np.argsort(tail[link], kind="stable")]
     start = np.searchsorted(tail[link], np.arange(len(through) + 1))
     columns = [a.astype(np.uint32) for a in (start, tail[link], head[link], link)]
-    return Graph._make([*columns, through])
+    return Graph._make([*columns, through.copy()])
 
 
 def make_targets(source: Array, target: Array) -> Targets:

@@ -137,7 +137,7 @@ class SignalControl(Problem):
         weights = self.weights / self.weights.sum()
         self._mean_demand = None if self.demand is None else weights @ self.demand
         flow = self._turns(cost=cost, demand=self._mean_demand).route_flow
-        self._platoons = Platoons(self._layout, routes._simplices.incidence, flow.numpy())
+        self._platoons = Platoons(self._layout, routes.simplices.incidence, flow.numpy())
         self._first_turning = self._platoons.turning(flow)
 
     def _turning(self, decision: Tensor) -> Turning | None:

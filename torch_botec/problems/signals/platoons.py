@@ -93,7 +93,7 @@ class Platoons:
 
 def _turns(layout: Layout) -> tuple[Array, Array]:
     """The pairs of approaches of which the second leaves the first's junction, less U-turns."""
-    tail, head = (side[layout.link].tolist() for side in layout.network._topology[:2])
+    tail, head = (side[layout.link].tolist() for side in layout.network.topology[:2])
     into: dict[int, list[int]] = {}
     for approach, node in enumerate(head):
         into.setdefault(node, []).append(approach)

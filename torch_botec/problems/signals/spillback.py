@@ -22,7 +22,7 @@ def storage(layout: Layout) -> Tensor:
     """
     network = layout.network
     seconds = (network.free_flow_time * layout.signals.seconds_per_time_unit).tolist()
-    tail, head = (side.tolist() for side in network._topology[:2])
+    tail, head = (side.tolist() for side in network.topology[:2])
     into, neighbours = defaultdict(list), defaultdict(set)
     for link, time in enumerate(seconds):
         if 0 < time < math.inf:

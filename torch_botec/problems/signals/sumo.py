@@ -89,7 +89,7 @@ def _turns(control: SignalControl, plan: Plan, lanes: list[int]) -> dict[str, ET
         for duration, state in _phases(plan, layout.group[own].tolist()):
             _add(logic, "phase", duration=duration, state=state)
     into, out_of = defaultdict(list), defaultdict(list)
-    for link in network._topology.is_open.nonzero()[0].tolist():
+    for link in network.topology.is_open.nonzero()[0].tolist():
         into[network.head[link]].append(link)
         out_of[network.tail[link]].append(link)
     for node in network.node_ids:
