@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -61,24 +60,22 @@ class Diagnostics:
         start: Tensor | None = None,
     ) -> None:
         self._y = y.detach().to("cpu", torch.float64, copy=True).requires_grad_()
-        self._layer = layer = copy.copy(layer)
-        layer._buffers = {"logits": layer.logits.to("cpu", torch.float64)}
-        layer.training, layer.solver, layer.tol = False, "mirror_descent", _TOL
+        self._layer = layer = layer.settled_copy(solver="mirror_descent", tol=_TOL)
         self._inputs, self._loss = inputs, loss
         if start is not None:
             layer.warm_start, layer.logits = True, start.detach().double().log()
         with torch.enable_grad():
             if isinstance(layer, PotentialLayer):
-                problem = layer._lower_level(self._y)
+                problem = layer.lower_level(self._y)
             elif inputs is None:
                 raise InputError("A traffic layer needs inputs, such as lambda y: {'toll': y}.")
             else:
-                problem = layer._prepare(inputs(self._y))[0]
+                problem = layer.lower_level(**inputs(self._y))
             if len(problem.demand) != 1:
                 raise InputError(f"Diagnostics take one problem, not a batch of {problem.batch}.")
             if start is not None and start.shape != (problem.simplices.num_routes,):
                 raise InputError(f"start must have shape ({problem.simplices.num_routes},).")
-            self._problem, self._start = layer._begin(problem)
+            self._problem, self._start = layer.descent_start(problem)
         if isinstance(layer, TrafficEquilibriumLayer) and self._start is not None:
             layer.routes = Routes.of(layer.routes.network, self._problem.simplices)
             layer.grow_routes, layer.warm_start, layer.logits = False, True, self._start[0]
@@ -165,8 +162,7 @@ class Diagnostics:
 
     @torch.enable_grad()
     def _gradient(self, **settings: Any) -> Tensor:
-        layer, y = copy.copy(self._layer), self._y
-        vars(layer).update(settings)
+        layer, y = self._layer.settled_copy(**settings), self._y
         if self._inputs is None and self._loss is None:
             raise InputError("A gradient needs a loss. Pass loss=lambda shares, y: ...")
         result = layer(y) if self._inputs is None else layer(**self._inputs(y))

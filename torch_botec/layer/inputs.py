@@ -20,6 +20,7 @@ from ..solvers.lower_level import LowerLevel
 
 Cost = Callable[[Tensor], Tensor]
 _BPR = ("capacity", "free_flow_time", "b", "power")
+TENSORS = frozenset({*_BPR, "toll", "demand"})
 
 
 def _tensor(name: str, value: Any, network: Network, device: torch.device) -> Tensor:

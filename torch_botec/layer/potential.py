@@ -14,12 +14,10 @@ from torch import Tensor
 from ..errors import ConvergenceError, InputError
 from ..kernels import simplices
 from ..kernels.incidence import Incidence, offsets
-from ..solvers.exact import implicit
-from ..solvers.lower_level import LowerLevel, Solution, differentiating
-from ..solvers.mirror_descent import forward_mode, recursion
+from ..solvers.lower_level import LowerLevel, differentiating
+from ..solvers.mirror_descent import forward_mode
+from .base import SolverLayer, without_autocast
 from .eager import eager
-from .traffic import check_solver, without_autocast
-from .warm_start import WarmStart
 
 Potential = Callable[[Tensor, Tensor], Tensor]
 
@@ -39,7 +37,7 @@ def _gradient(potential: Potential, y: Tensor, shares: Tensor) -> Tensor:
         return torch.autograd.grad(value.sum(), h, create_graph=graph, materialize_grads=True)[0]
 
 
-class PotentialLayer(WarmStart):
+class PotentialLayer(SolverLayer):
     """Maps y to the shares h that minimise g(h, y) + η Σ (h ln h − h), one simplex a block of h.
 
     It is the traffic layer's solver, with one link a route and ∇_h g as the link cost.
@@ -77,10 +75,11 @@ class PotentialLayer(WarmStart):
             offsets(np.array(sizes)), each, each[:-1].astype(np.uint32), sum(sizes)
         )
         self._simplices = simplices.Simplices(identity)
-        check_solver(self)
+        self._check()
 
-    def _lower_level(self, y: Tensor) -> LowerLevel:
-        check_solver(self)
+    def lower_level(self, y: Tensor) -> LowerLevel:
+        """The problem that a call at `y` solves."""
+        self._check()
         if not isinstance(y, Tensor) or not y.is_floating_point() or not y.isfinite().all():
             raise InputError("y must be a tensor of finite floating-point numbers.")
         where, batch = self._simplices, tuple(y.shape[:-1])
@@ -98,20 +97,11 @@ class PotentialLayer(WarmStart):
         problem = (batch, dtype, ones.reshape(-1, where.num_pairs), gradient, level.to(ones), None)
         return LowerLevel(where, float(self.eta), False, *problem, "share {}".format)
 
-    def _begin(self, problem: LowerLevel) -> tuple[LowerLevel, Tensor | None]:
-        return problem, self._start(problem, finite=True)
-
-    def _solve(self, problem: LowerLevel) -> tuple[Solution, bool]:
-        if self.solver == "mirror_descent":
-            return recursion.solve(*self._begin(problem), self.steps, self.step_size), True
-        limits = (self.tol, self.backward_tol, self.max_iterations)
-        return implicit.solve(problem, self._start(problem, finite=False), None, *limits)
-
     @eager
     def forward(self, y: Tensor) -> Tensor:
         """(..., n) -> the shares, (..., Σ sizes)."""
         with without_autocast(y.device):
-            problem = self._lower_level(y)
+            problem = self.lower_level(y)
             solution, converged = self._solve(problem)
         shares = solution.flow.reshape(*problem.batch, -1).to(problem.dtype)
         if not converged and solution.residuals is not None:
@@ -131,7 +121,7 @@ class PotentialLayer(WarmStart):
             raise InputError("jacobian runs the recursion, so it needs solver='mirror_descent'.")
         with without_autocast(y.device), torch.enable_grad():
             y = y.detach().requires_grad_()
-            problem, start = self._begin(self._lower_level(y))
+            problem, start = self.descent_start(self.lower_level(y))
             return forward_mode.jacobian(problem, start, self.steps, self.step_size, y).to(y.dtype)
 
     def _identity(self) -> dict[str, Tensor]:

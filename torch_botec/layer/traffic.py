@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
+from collections.abc import Callable
 from functools import partial
-from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -15,51 +13,17 @@ from ..errors import ConvergenceError, InputError
 from ..kernels import simplices
 from ..network.network import Network
 from ..network.routes import Routes, shortest_routes
-from ..solvers.exact import implicit
-from ..solvers.lower_level import LowerLevel, Solution
-from ..solvers.mirror_descent import forward_mode, growth, recursion
+from ..solvers.lower_level import LowerLevel
+from ..solvers.mirror_descent import forward_mode, growth
+from ..solvers.route_sets import Search
 from . import inputs, warm_start
+from .base import SolverLayer, without_autocast
 from .eager import eager
 from .equilibrium import Equilibrium
 from .inputs import Cost
-from .warm_start import WarmStart
 
 
-def check_solver(layer: Any) -> None:
-    """Refuse a layer's settings if its solver can make no sense of them."""
-    eta, steps, step_size = layer.eta, layer.steps, layer.step_size
-    if layer.solver not in ("mirror_descent", "exact"):
-        raise InputError(f"solver is {layer.solver!r}. It must be 'mirror_descent' or 'exact'.")
-    for name in ("tol", "backward_tol", "max_iterations"):
-        value = getattr(layer, name)
-        if (
-            not isinstance(value, Integral if name == "max_iterations" else Real)
-            or not float(value) > 0
-        ):
-            raise InputError(f"{name} is {value!r}. It must be a positive number.")
-    if not isinstance(eta, Real) or not 0 <= float(eta) < math.inf:
-        raise InputError(f"eta is {eta!r}. It must be a finite number, 0 or more.")
-    if not isinstance(steps, Integral) or steps < 0:
-        raise InputError(f"steps is {steps!r}. It must be a whole number, 0 or more.")
-    if step_size is None:
-        return
-    if not isinstance(step_size, Real) or not 0 < float(step_size) < math.inf:
-        raise InputError(f"step_size is {step_size!r}. It must be a positive number, or None.")
-    if float(step_size) * float(eta) >= 1:
-        raise InputError(
-            f"step_size * eta is {step_size * eta:g}, and must be below 1. "
-            f"Take step_size below {1 / eta:g}, or step_size=None for a stable one."
-        )
-
-
-def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Half precision cannot resolve the differences between route costs."""
-    if torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
-
-
-class TrafficEquilibriumLayer(WarmStart):
+class TrafficEquilibriumLayer(SolverLayer):
     """Maps link parameters, tolls and demand to the `Equilibrium` at which travellers settle.
 
     The lower level minimises g(h, y) + η Σ (h ln h − h) over the route shares h, where g is
@@ -110,7 +74,7 @@ class TrafficEquilibriumLayer(WarmStart):
         self._check()
 
     def _check(self) -> None:
-        check_solver(self)
+        super()._check()
         if self.entropy not in ("pair", "traveller"):
             raise InputError(f"entropy is {self.entropy!r}. It must be 'pair' or 'traveller'.")
 
@@ -124,8 +88,8 @@ class TrafficEquilibriumLayer(WarmStart):
         self._check()
         given = {name: value for name, value in given.items() if value is not None}
         cost, logits = given.pop("cost", None), self.logits
-        for name in given.keys() - {"capacity", "free_flow_time", "b", "power", "toll", "demand"}:
-            raise InputError(f"The layer has no input {name!r}.")
+        if unknown := sorted(given.keys() - inputs.TENSORS):
+            raise InputError(f"The layer has no input {unknown[0]!r}.")
         dtype = inputs.result_dtype(given, cost, logits.dtype)
         exact = self.solver == "exact"
         precise = exact or simplices.uses_kernels(logits.device)
@@ -142,22 +106,21 @@ class TrafficEquilibriumLayer(WarmStart):
         )
         return problem, dtype, defaults.closed
 
-    def _begin(self, problem: LowerLevel) -> tuple[LowerLevel, Tensor | None]:
-        """Where mirror descent starts."""
-        start = self._start(problem, finite=True)
+    def lower_level(self, **given: Any) -> LowerLevel:
+        """The problem that a call with these arguments solves."""
+        return self._prepare(given)[0]
+
+    def descent_start(self, problem: LowerLevel) -> tuple[LowerLevel, Tensor | None]:
+        problem, start = super().descent_start(problem)
         if not self.grow_routes:
             return problem, start
-        return growth.grow(
-            problem, start, self.routes.network.route_search, self.steps, self.step_size
-        )
+        search = self.routes.network.route_search()
+        return growth.grow(problem, start, search, self.steps, self.step_size)
 
-    def _solve(self, problem: LowerLevel) -> tuple[Solution, bool]:
-        if self.solver == "mirror_descent":
-            return recursion.solve(*self._begin(problem), self.steps, self.step_size), True
-        network = self.routes.network
-        searches = partial(network.route_search, len(problem.demand)) if self.grow_routes else None
-        limits = (self.tol, self.backward_tol, self.max_iterations)
-        return implicit.solve(problem, self._start(problem, finite=False), searches, *limits)
+    def _searches(self, problem: LowerLevel) -> Callable[[], Search] | None:
+        if not self.grow_routes:
+            return None
+        return partial(self.routes.network.route_search, len(problem.demand))
 
     @eager
     def forward(
@@ -224,7 +187,7 @@ class TrafficEquilibriumLayer(WarmStart):
             )
         with without_autocast(self.logits.device), torch.enable_grad():
             problem, dtype, _ = self._prepare(given)
-            problem, start = self._begin(problem)
+            problem, start = self.descent_start(problem)
             return forward_mode.jacobian(problem, start, self.steps, self.step_size, y).to(dtype)
 
     def _identity(self) -> dict[str, Tensor]:

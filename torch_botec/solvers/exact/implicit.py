@@ -15,9 +15,9 @@ from ...kernels import bpr
 from ...kernels.jit import Array
 from ...kernels.simplices import Simplices, to_array
 from ..lower_level import BackwardReport, Linearisation, LowerLevel, Solution, once_differentiable
+from ..route_sets import Search
 from .adjoint import Point, demand_adjoint, logit_adjoint, wardrop_adjoint
 from .cost_models import slopes
-from .iterates import Search
 from .iterations import equilibrate
 
 _UNDETERMINED = 1e-3

@@ -14,8 +14,9 @@ from ...kernels.jit import Array
 from ...kernels.simplices import Simplices, to_array
 from ...kernels.threads import for_each, thread_count
 from ..lower_level import Linearisation, LowerLevel
+from ..route_sets import DEAD_SHARE, Search, carry, no_routes
 from .cost_models import BprModel, LinearModel, slopes
-from .iterates import DEAD_SHARE, Logit, Search, Wardrop, carry, no_routes
+from .iterates import Logit, Wardrop
 from .krylov import dot
 from .logit_response import centred
 
@@ -137,9 +138,9 @@ class _LinearisedSteps:
             rise = self.costs() - cost
             # By the trapezoid rule, this much of the gain is lost to costs that rose on the way.
             lost = {b: 0.5 * dot(rise[b], self.states[b].flow - flow[b]) for b in pending}
-            pending = {
-                b: p for b, p in pending.items() if not abs(lost[b]) * (lost[b] > 0) <= 0.9 * p[1]
-            }
+            accepted = [b for b, (_, gain) in pending.items() if -np.inf < lost[b] <= 0.9 * gain]
+            for b in accepted:
+                del pending[b]
             if not pending:
                 return
             for b, (before, _) in pending.items():

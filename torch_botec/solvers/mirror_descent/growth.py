@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...kernels.incidence import gather, union
 from ...kernels.simplices import Simplices, to_array
-from ..exact.iterates import DEAD_SHARE, Search, below, carry, least_of_pairs
 from ..lower_level import LowerLevel
+from ..route_sets import DEAD_SHARE, Search, below, carry, least_of_pairs
 from . import recursion
 
 _NEW_SHARE = 0.01  # small enough to keep the warm start, large enough to grow in a few steps
@@ -41,7 +39,7 @@ def _extend(problem: LowerLevel, logits: Tensor, search: Search) -> tuple[LowerL
 def grow(
     problem: LowerLevel,
     start: Tensor | None,
-    searches: Callable[[], Search],
+    search: Search,
     steps: int,
     step_size: float | None,
 ) -> tuple[LowerLevel, Tensor]:
@@ -49,7 +47,6 @@ def grow(
 
     A warm start is extended once. A cold one alternates steps and searches for a few rounds.
     """
-    search = searches()
     if start is not None:
         return _extend(problem, start, search)[:2]
     for _ in range(_COLD_ROUNDS):

@@ -1,0 +1,90 @@
+"""What both layers share: the solver's settings, and the choice between the two solvers."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..solvers.exact import implicit
+from ..solvers.lower_level import LowerLevel, Solution
+from ..solvers.mirror_descent import recursion
+from ..solvers.route_sets import Search
+from .warm_start import WarmStart
+
+
+def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Half precision cannot resolve the differences between route costs."""
+    if torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+class SolverLayer(WarmStart):
+    """A module that poses a `LowerLevel`, and solves it by its settings.
+
+    The diagnostics follow a call through `settled_copy`, `lower_level` and `descent_start`.
+    """
+
+    eta: float
+    steps: int
+    step_size: float | None
+    solver: str
+    tol: float
+    backward_tol: float
+    max_iterations: int
+
+    def _check(self) -> None:
+        """Refuse settings of which the solver can make no sense."""
+        eta, steps, step_size = self.eta, self.steps, self.step_size
+        if self.solver not in ("mirror_descent", "exact"):
+            raise InputError(f"solver is {self.solver!r}. It must be 'mirror_descent' or 'exact'.")
+        for name, kind in (("tol", Real), ("backward_tol", Real), ("max_iterations", Integral)):
+            value = getattr(self, name)
+            if not (isinstance(value, kind) and float(value) > 0):
+                raise InputError(f"{name} is {value!r}. It must be a positive number.")
+        if not (isinstance(eta, Real) and 0 <= eta < math.inf):
+            raise InputError(f"eta is {eta!r}. It must be a finite number, 0 or more.")
+        if not (isinstance(steps, Integral) and steps >= 0):
+            raise InputError(f"steps is {steps!r}. It must be a whole number, 0 or more.")
+        if step_size is None:
+            return
+        if not (isinstance(step_size, Real) and 0 < step_size < math.inf):
+            raise InputError(f"step_size is {step_size!r}. It must be a positive number, or None.")
+        if step_size * eta >= 1:
+            raise InputError(
+                f"step_size * eta is {step_size * eta:g}, and must be below 1. "
+                f"Take step_size below {1 / eta:g}, or step_size=None for a stable one."
+            )
+
+    def settled_copy(self, **settings: Any) -> Self:
+        """A copy in float64 on the CPU, with other settings, whose calls change neither layer."""
+        twin = copy.copy(self)
+        twin._buffers = {"logits": self.logits.to("cpu", torch.float64)}
+        twin.training = False
+        for name, value in settings.items():
+            setattr(twin, name, value)
+        return twin
+
+    def descent_start(self, problem: LowerLevel) -> tuple[LowerLevel, Tensor | None]:
+        """The problem on the routes that mirror descent takes, and its first logits."""
+        return problem, self._start(problem, finite=True)
+
+    def _searches(self, problem: LowerLevel) -> Callable[[], Search] | None:
+        """What makes a route search for each problem of the batch, if routes may grow."""
+        return None
+
+    def _solve(self, problem: LowerLevel) -> tuple[Solution, bool]:
+        """The solution, and whether it is all that the settings ask for."""
+        if self.solver == "mirror_descent":
+            return recursion.solve(*self.descent_start(problem), self.steps, self.step_size), True
+        start = self._start(problem, finite=False)
+        limits = (self.tol, self.backward_tol, self.max_iterations)
+        return implicit.solve(problem, start, self._searches(problem), *limits)
