@@ -64,7 +64,9 @@ def _probe(problem: Problem, every: int, k: int) -> dict[str, float]:
 
 def means(problem: Problem, found: Evaluation) -> tuple[Tensor, Tensor]:
     """Link flows and times, averaged over the scenarios."""
-    return problem._mean(found.equilibrium.link_flow), problem._mean(found.equilibrium.link_time)
+    return problem.scenario_mean(found.equilibrium.link_flow), problem.scenario_mean(
+        found.equilibrium.link_time
+    )
 
 
 def run(config: Config, output: Output, problem: Problem, **scalars: float) -> Outcome:
@@ -92,7 +94,9 @@ def run(config: Config, output: Output, problem: Problem, **scalars: float) -> O
             bar.write(f"Stopped. To go on: torch-botec resume={output.folder}")
             raise
     with torch.no_grad():
-        gap = max(problem._ranks.gather(float(problem.eval()().equilibrium.relative_gap().max())))
+        gap = max(
+            problem.scenario_ranks.gather(float(problem.eval()().equilibrium.relative_gap().max()))
+        )
     after, history = problem.wardrop(), found.history
     names = dict.fromkeys(name for record in history for name in record)
     output.table("history", {name: [record.get(name) for record in history] for name in names})

@@ -62,7 +62,7 @@ def _ratios(problem: SignalControl, flow: torch.Tensor) -> torch.Tensor:
     """Volume over capacity, which at a signal is the degree of saturation."""
     capacity, share = problem.network.capacity, (problem.plan.green / problem.plan.cycle)
     capacity[problem.index] = (
-        problem.saturation * share[problem._layout.group] / problem.signals.flow_unit
+        problem.saturation * share[problem.layout.group] / problem.signals.flow_unit
     )
     return flow / capacity
 
@@ -84,7 +84,7 @@ def run(config: Config, output: Output) -> None:
     _, after, result, lines = optimising.run(config, output, problem, **levels)
     plans["optimised"], (flow, time) = problem.plan, optimising.means(problem, after)
     green = torch.full_like(flow, torch.nan)
-    green[problem.index] = problem.plan.green[problem._layout.group]
+    green[problem.index] = problem.plan.green[problem.layout.group]
     output.links(network, flow, time, green=[None if g != g else g for g in green.tolist()])
     output.figure("map", maps.loads(network, ratios | {"Optimised": _ratios(problem, flow)}))
     rounded, drawn = {}, set(network.node_ids) <= network.coordinates.keys()
@@ -92,7 +92,7 @@ def run(config: Config, output: Output) -> None:
         problem.plan = plans[name]
         problem.plan = whole = problem.rounded_plan()
         found = problem.wardrop()
-        total = problem._weigh(found.equilibrium.total_travel_time)
+        total = problem.scenario_sum(found.equilibrium.total_travel_time)
         hours = total * signals.seconds_per_time_unit * signals.flow_unit / 3600
         rounded[name] = {
             "cycle": whole.cycle,

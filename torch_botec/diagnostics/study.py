@@ -86,8 +86,10 @@ class Diagnostics:
         return cls(
             problem.layer,
             problem.decision,
-            problem._given,
-            lambda equilibrium, decision: problem._score(equilibrium, decision, decision).objective,
+            problem.layer_inputs,
+            lambda equilibrium, decision: (
+                problem.evaluation_at(equilibrium, decision, decision).objective
+            ),
         )
 
     def _need_entropy(self) -> None:

@@ -54,7 +54,7 @@ def links_of(_: Any, incidence: Any, route: Any) -> Any:
         data, shape = builder.gep(links.data, [first]), [builder.sub(last, first)]
         layout = {"strides": links.strides, "itemsize": links.itemsize, "meminfo": None}
         context.populate_array(view, data=data, shape=shape, **layout)
-        return view._getvalue()
+        return view._getvalue()  # noqa: SLF001 (Numba's way to return a structure)
 
     return links_type(incidence, route), generate
 

@@ -108,7 +108,7 @@ class Loop:
             return self.descents[self._next - 1]
         resumed = self.stored if self._next == len(self.descents) else None
         problem, constraint = self.problem, self.problem.constraint
-        constraint._warm_start, self._stateful = None, {"problem": problem}
+        constraint.multipliers, self._stateful = None, {"problem": problem}
         start = constraint.project(start)
         self.place(start)
         if resumed is None:
@@ -148,7 +148,7 @@ class Loop:
             self._stateful["scheduler"] = scheduler
         self._restore(resumed)
         if resumed is not None:
-            problem.constraint._warm_start = resumed["projection"]
+            problem.constraint.multipliers = resumed["projection"]
 
         def closure() -> Tensor:
             self.place(problem.constraint.project(problem.y))  # L-BFGS looks around within a step
@@ -167,7 +167,7 @@ class Loop:
 
     def _restore(self, resumed: dict[str, Any] | None) -> None:
         if resumed is not None:
-            own = resumed["ranks"][self.problem._ranks.rank]
+            own = resumed["ranks"][self.problem.scenario_ranks.rank]
             for name, part in self._stateful.items():
                 part.load_state_dict(own[name])
             torch.set_rng_state(own["random"])
@@ -181,7 +181,7 @@ class Loop:
         if len(self.history) >= self.settings.iterations:
             raise OutOfIterations
         due = self.settings.checkpoint is not None and time.perf_counter() >= self._due
-        if self.problem._ranks.gather(due)[0]:
+        if self.problem.scenario_ranks.gather(due)[0]:
             self.save()
 
     def save(self) -> None:
@@ -195,11 +195,11 @@ class Loop:
             "start": self.start,
             "history": self.history,
             "descents": [vars(descent) for descent in self.descents],
-            "ranks": problem._ranks.gather(own),
-            "projection": problem.constraint._warm_start,
+            "ranks": problem.scenario_ranks.gather(own),
+            "projection": problem.constraint.multipliers,
             "seconds": began - self.began,
         }
-        if problem._ranks.rank == 0:
+        if problem.scenario_ranks.rank == 0:
             checkpoint.save(self.settings.checkpoint, state)
         self._due = began + (time.perf_counter() - began) / _CHECKPOINT_SHARE
 
@@ -211,7 +211,7 @@ class Loop:
                 return found, torch.autograd.grad(found.objective, self.problem.y)[0]
         except ConvergenceError as error:
             # One wild trial should not cost a search what its other descents have found.
-            if len(self.descents) == 1 or self.problem._ranks.size > 1:
+            if len(self.descents) == 1 or self.problem.scenario_ranks.size > 1:
                 raise
             warn(
                 f"A descent ends early at iteration {len(self.history)}: {error}",

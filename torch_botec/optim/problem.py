@@ -51,6 +51,9 @@ class Problem(nn.Module):
         demand: Scenarios, (scenarios, pairs), which are solved as one batch.
         weights: One for each scenario's loss. By default they are averaged.
         distributed: Split the scenarios over the ranks of `torch.distributed`.
+
+    The outer loop, the diagnostics and the command also use `layer_inputs`, `evaluation_at`,
+    `checkpoint_identity` and the `scenario_` members. Those are no part of the public interface.
     """
 
     y: nn.Parameter
@@ -74,8 +77,9 @@ class Problem(nn.Module):
         layer = wardrop_layer(network) if layer is None else layer
         if layer.routes.network.digest() != network.digest():
             raise InputError("layer is built on another network. Build it on the problem's.")
-        self.network, self.layer, self.loss, self._ranks = network, layer, loss, Ranks(distributed)
-        self.demand, self.weights = _scenarios(network, demand, weights, self._ranks.size)
+        self.network, self.layer, self.loss = network, layer, loss
+        self.scenario_ranks = Ranks(distributed)
+        self.demand, self.weights = _scenarios(network, demand, weights, self.scenario_ranks.size)
 
     def declare(self, y: Tensor, constraint: Constraint | None = None, scale: Any = 1.0) -> None:
         """Set the first value of `y`, a vector, and its feasible set."""
@@ -112,27 +116,33 @@ class Problem(nn.Module):
         """A few named entries of the decision, for the history."""
         return {}
 
-    def _given(self, decision: Tensor) -> dict[str, Any]:
+    def layer_inputs(self, decision: Tensor) -> dict[str, Any]:
+        """`inputs`, with the demand of this rank's scenarios."""
         return {"demand": self._own_demand()} | self.inputs(decision)
 
     def _own_demand(self) -> Tensor | None:
-        return None if self.demand is None else self.demand[self._ranks.own]
+        return None if self.demand is None else self.demand[self.scenario_ranks.own]
 
-    def _weigh(self, values: Tensor) -> Tensor:
+    def scenario_sum(self, values: Tensor) -> Tensor:
         """The weighted sum over all scenarios, from the values of this rank's own."""
         if self.demand is None:
             return values
-        return self._ranks.total(torch.tensordot(self.weights[self._ranks.own], values.double(), 1))
+        return self.scenario_ranks.total(
+            torch.tensordot(self.weights[self.scenario_ranks.own], values.double(), 1)
+        )
 
-    def _mean(self, values: Tensor) -> Tensor:
-        return self._weigh(values) / self.weights.sum()
+    def scenario_mean(self, values: Tensor) -> Tensor:
+        return self.scenario_sum(values) / self.weights.sum()
 
     def _assign(self, **given: Any) -> Equilibrium:
         """Wardrop's equilibrium of this rank's scenarios, without any decision."""
         with torch.no_grad():
             return assign(self.network, gap=WARDROP_GAP, demand=self._own_demand(), **given)
 
-    def _score(self, equilibrium: Equilibrium, shared: Tensor, decision: Tensor) -> Evaluation:
+    def evaluation_at(
+        self, equilibrium: Equilibrium, shared: Tensor, decision: Tensor
+    ) -> Evaluation:
+        """`shared` is the decision as the ranks share it, whose gradient they add up."""
         if self.loss is None:
             outcome = self.outcome(equilibrium, shared)
         else:
@@ -144,22 +154,24 @@ class Problem(nn.Module):
                     "like total_travel_time: one value a scenario."
                 )
             outcome = {"loss": value}
-        totals = self._weigh(torch.stack(list(outcome.values()), -1)).unbind()
+        totals = self.scenario_sum(torch.stack(list(outcome.values()), -1)).unbind()
         parts = dict(zip(outcome, totals, strict=True)) | self.penalty(decision)
         return Evaluation(torch.stack(list(parts.values())).sum(), parts, equilibrium)
 
     def forward(self, layer: Callable[..., Equilibrium] | None = None) -> Evaluation:
         """Evaluate `y` with the problem's own layer, or with another."""
         decision = self.decision
-        shared = self._ranks.share(decision)
-        return self._score((layer or self.layer)(**self._given(shared)), shared, decision)
+        shared = self.scenario_ranks.share(decision)
+        return self.evaluation_at(
+            (layer or self.layer)(**self.layer_inputs(shared)), shared, decision
+        )
 
     @torch.no_grad()
     def wardrop(self) -> Evaluation:
         """Evaluate `y` afresh at Wardrop's equilibrium over all routes, whatever the layer is."""
         return self(lambda **given: assign(self.network, gap=WARDROP_GAP, **given))
 
-    def _identity(self) -> dict[str, Any]:
+    def checkpoint_identity(self) -> dict[str, Any]:
         """What a checkpoint must agree in. Figures that a solver gave may differ by rounding."""
         found: dict[str, Any] = {
             "the network": self.network.digest(),
@@ -167,7 +179,10 @@ class Problem(nn.Module):
         }
         for name in ("eta", "entropy", "solver", "steps", "step_size", "tol", "grow_routes"):
             found[f"the layer's {name}"] = str(getattr(self.layer, name))
-        found |= {"the size of y": str(len(self.y)), "the number of ranks": str(self._ranks.size)}
+        found |= {
+            "the size of y": str(len(self.y)),
+            "the number of ranks": str(self.scenario_ranks.size),
+        }
         for name, value in [*vars(self).items(), *vars(self.constraint).items()]:
             if isinstance(value, Tensor | float) and not name.startswith("_"):
                 flat = torch.as_tensor(value).flatten().double().nan_to_num(0.0, 0.0, 0.0)

@@ -63,11 +63,11 @@ def _smoothed(problem: Problem, level: float) -> TrafficEquilibriumLayer:
     found = problem.wardrop().equilibrium
     cost = found.link_cost.nan_to_num(posinf=0.0)
     trips = found.route_flow.sum(-1).clamp_min(1e-300)
-    eta = level * float(problem._mean((found.link_flow * cost).sum(-1) / trips).abs())
+    eta = level * float(problem.scenario_mean((found.link_flow * cost).sum(-1) / trips).abs())
     routes = own.routes
     if own.grow_routes:
         count = 5 if network.num_pairs < 20_000 else 2
-        routes = shortest_routes(network, count, link_cost=problem._mean(cost).clamp_min(0))
+        routes = shortest_routes(network, count, link_cost=problem.scenario_mean(cost).clamp_min(0))
     return TrafficEquilibriumLayer(
         routes,
         eta=max(eta, own.eta if own.entropy == "traveller" else 0.0),
@@ -190,7 +190,7 @@ def optimize(
     kind = method if isinstance(method, str) else type(method([problem.y])).__name__
     chosen = {"method": kind, "tol": tol, "starts": starts, "good_starts": good_starts}
     chosen |= {"continuation": continuation, "seed": seed, "keep_best": keep_best}
-    own = problem._identity()
+    own = problem.checkpoint_identity()
     identity = {"the network": own["the network"], **(tags or {}), **own}
     identity |= {name: str(value) for name, value in chosen.items()}
     stored = None if resume is None else checkpoints.load(resume)

@@ -116,7 +116,9 @@ class CapacityDesign(Problem):
         """Each link's delay before any expansion: as a share of its free-flow time, and in all."""
         found, free = self._assign(), self.network.free_flow_time
         delay = torch.where(self._congestible(), found.link_time - free, 0.0)
-        return self._mean(delay / free.clamp_min(1e-300)), self._weigh(found.link_flow * delay)
+        return self.scenario_mean(delay / free.clamp_min(1e-300)), self.scenario_sum(
+            found.link_flow * delay
+        )
 
     def _congested(self, count: int) -> list[Any]:
         if count < 1:

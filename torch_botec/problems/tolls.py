@@ -44,12 +44,14 @@ class TollSetting(Problem):
         power, free = network.power, network.free_flow_time.nan_to_num(posinf=0.0)
         best = self._assign(b=network.b * (1 + power), toll=-network.fixed_cost)
         flow, delay = best.link_flow, (best.link_time.nan_to_num(posinf=0.0) - free) / (1 + power)
-        self.system_optimum = float(self._weigh((flow * (free + delay)).sum(-1)))
-        self.user_equilibrium = float(self._weigh(self._assign().total_travel_time))
+        self.system_optimum = float(self.scenario_sum((flow * (free + delay)).sum(-1)))
+        self.user_equilibrium = float(self.scenario_sum(self._assign().total_travel_time))
         if self.loss is None:
             self.floor = self.system_optimum
-        marginal = self._mean(power * delay)
-        typical = self._mean((flow * (free + delay)).sum(-1) / flow.sum(-1).clamp_min(1e-300))
+        marginal = self.scenario_mean(power * delay)
+        typical = self.scenario_mean(
+            (flow * (free + delay)).sum(-1) / flow.sum(-1).clamp_min(1e-300)
+        )
         scale = float(typical) or 1.0
         self.declare(torch.zeros_like(low), Box(low / scale, high / scale), scale)
         self._marginal = (marginal - network.fixed_cost)[self.index] / scale
@@ -62,11 +64,11 @@ class TollSetting(Problem):
 
     def revenue(self, equilibrium: Equilibrium) -> float:
         """Σ flow · toll, in time units."""
-        return float(self._weigh(equilibrium.link_flow.detach() @ self.toll))
+        return float(self.scenario_sum(equilibrium.link_flow.detach() @ self.toll))
 
     def gap_closed(self, equilibrium: Equilibrium) -> float:
         """How much of the way from `user_equilibrium` to `system_optimum` the time has gone."""
-        time = float(self._weigh(equilibrium.total_travel_time.detach()))
+        time = float(self.scenario_sum(equilibrium.total_travel_time.detach()))
         distance = self.user_equilibrium - self.system_optimum
         if distance <= 1e-8 * self.user_equilibrium:
             return 1.0

@@ -68,7 +68,7 @@ def named_corridor(problem: SignalControl, nodes: Sequence[str]) -> list[int]:
 def time_space(problem: SignalControl, plan: Plan, links: Sequence[int]) -> Figure:
     """Distance is in seconds of free flow, so a vehicle that is not stopped runs at 45°."""
     network, cycle = problem.network, float(plan.cycle)
-    group = dict(zip(problem.index.tolist(), problem._layout.group.tolist(), strict=True))
+    group = dict(zip(problem.index.tolist(), problem.layout.group.tolist(), strict=True))
     joining = {ends: i for i, ends in enumerate(zip(network.tail, network.head, strict=True))}
     back = [joining.get((network.head[link], network.tail[link])) for link in reversed(links)]
     ways = [

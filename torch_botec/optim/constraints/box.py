@@ -23,16 +23,26 @@ class Box(Constraint):
         except RuntimeError:
             shapes = f"{tuple(self.lower.shape)} and {tuple(self.upper.shape)}"
             raise InputError(f"Box: lower and upper have shapes {shapes}. Match them.") from None
-        for place in ((low > high) | low.isposinf() | high.isneginf()).nonzero()[:1].tolist():
+        empty = (low > high) | low.isposinf() | high.isneginf()
+        if empty.any():
+            place = empty.nonzero()[0].tolist()
             raise InputError(
                 f"Box: no number lies between lower {low[tuple(place)]:g} and upper "
                 f"{high[tuple(place)]:g}{f' at position {place}' if place else ''}. Correct one."
             )
 
     def _project(self, y: Tensor) -> Tensor:
-        return y.clamp(self._like(self.lower, y), self._like(self.upper, y))
+        return self.clamp(y)
 
     def _tangent(self, y: Tensor, direction: Tensor, slack: float) -> Tensor:
+        return self.unblocked(y, direction, slack)
+
+    def clamp(self, y: Tensor) -> Tensor:
+        """The projection without its checks, for the sets that hold a box."""
+        return y.clamp(self._like(self.lower, y), self._like(self.upper, y))
+
+    def unblocked(self, y: Tensor, direction: Tensor, slack: float) -> Tensor:
+        """`direction` without the entries that a bound stops."""
         room = torch.where(
             direction > 0, self._like(self.upper, y) - y, y - self._like(self.lower, y)
         )

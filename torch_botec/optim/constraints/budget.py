@@ -32,7 +32,7 @@ class Budget(Constraint):
 
         def at(multiplier: float) -> Tensor:
             moved = y - multiplier * price if self.exponent == 1 else y / (1 + multiplier * price)
-            return self.box._project(moved)
+            return self.box.clamp(moved)
 
         def affordable(multiplier: float) -> bool:
             return self._spent(at(multiplier)) <= max(self.limit, least)
@@ -43,7 +43,7 @@ class Budget(Constraint):
         normal = self._like(self.price, y) * y ** (self.exponent - 1)
 
         def at(multiplier: float) -> Tensor:
-            return self.box._tangent(y, direction - multiplier * normal, slack)
+            return self.box.unblocked(y, direction - multiplier * normal, slack)
 
         def inward(multiplier: float) -> bool:
             return float((normal * at(multiplier)).sum()) <= 0

@@ -15,12 +15,13 @@ from ...errors import InputError
 class Constraint:
     """A closed convex set. A subclass gives `_project` and `_tangent`, which work in float64."""
 
-    _warm_start: Tensor | None = None  # for a projection that iterates; checkpoints keep it
+    multipliers: Tensor | None = None  # a projection's warm start; checkpoints keep it
 
     @torch.no_grad()
     def project(self, y: Tensor) -> Tensor:
         """The point of the set that is nearest to `y`, without a gradient."""
-        for place in (~y.isfinite()).nonzero()[:1].tolist():
+        if not y.isfinite().all():
+            place = (~y.isfinite()).nonzero()[0].tolist()
             raise InputError(
                 f"{type(self).__name__} cannot project {y[tuple(place)].item()} at position "
                 f"{place}. Check that the loss and its gradient are finite."

@@ -138,11 +138,11 @@ class Polyhedron(Constraint):
     def _project(self, y: Tensor) -> Tensor:
         found = []
         for point in self._points(y):
-            last = None if self._warm_start is None else self._warm_start.numpy()
+            last = None if self.multipliers is None else self.multipliers.numpy()
             x, dual = self._program.solve(point, last)
             found.append(x)
-            self._warm_start = torch.from_numpy(dual)
-        return self._box._project(y.new_tensor(np.stack(found)).reshape(y.shape))
+            self.multipliers = torch.from_numpy(dual)
+        return self._box.clamp(y.new_tensor(np.stack(found)).reshape(y.shape))
 
     def _tangent(self, y: Tensor, direction: Tensor, slack: float) -> Tensor:
         program, found = self._program, []

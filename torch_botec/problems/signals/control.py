@@ -63,7 +63,7 @@ class SignalControl(Problem):
         delay: Callable[..., tuple[Tensor, Tensor]] | None = None,
         **options: Any,
     ) -> None:
-        self._layout = layout = Layout(network, signals)
+        self.layout = layout = Layout(network, signals)
         super().__init__(network, **options)
         if not 0 < period < math.inf:
             raise InputError(f"period is {period!r}. It must be a positive number of hours.")
@@ -98,7 +98,7 @@ class SignalControl(Problem):
 
     def _model(self, decision: Tensor, turning: Turning | None = None) -> Model:
         """Without `turning`, vehicles arrive evenly."""
-        cycle, green = 1 / decision[0], decision[1 + self._layout.size :][self._layout.group]
+        cycle, green = 1 / decision[0], decision[1 + self.layout.size :][self.layout.group]
         if (delay := self._delay) is not None:
             return lambda flow: delay(flow, green, cycle)
         harmonics = torch.zeros(len(green), 0, dtype=torch.complex128)
@@ -113,7 +113,9 @@ class SignalControl(Problem):
         )
 
     def _approach_flows(self, equilibrium: Equilibrium) -> Array:
-        return self._mean(equilibrium.link_flow)[self.index].numpy() * self.signals.flow_unit
+        return (
+            self.scenario_mean(equilibrium.link_flow)[self.index].numpy() * self.signals.flow_unit
+        )
 
     def _alternate(self, model: Callable[[Tensor], Model]) -> Tensor:
         layer, demand = wardrop_layer(self.network), self._own_demand()
@@ -122,12 +124,12 @@ class SignalControl(Problem):
             cost = partial(self._time, model(decision))
             return self._approach_flows(layer(cost=cost, demand=demand))
 
-        return webster.alternate(self._layout, flows)
+        return webster.alternate(self.layout, flows)
 
     def _prepare_turning(self, decision: Tensor) -> None:
         """Set up the logit equilibrium that predicts who turns where, from a first plan."""
         network, cost = self.network, partial(self._time, self._model(decision))
-        link_cost = self._mean(self._assign(cost=cost).link_cost.nan_to_num(posinf=0.0))
+        link_cost = self.scenario_mean(self._assign(cost=cost).link_cost.nan_to_num(posinf=0.0))
         count = min(max(_TURNING_ROUTES // network.num_pairs, 2), 16)
         routes = shortest_routes(network, count, link_cost=link_cost)
         eta = _TURNING_ETA / self.signals.seconds_per_time_unit
@@ -137,7 +139,7 @@ class SignalControl(Problem):
         weights = self.weights / self.weights.sum()
         self._mean_demand = None if self.demand is None else weights @ self.demand
         flow = self._turns(cost=cost, demand=self._mean_demand).route_flow
-        self._platoons = Platoons(self._layout, routes.simplices.incidence, flow.numpy())
+        self._platoons = Platoons(self.layout, routes.simplices.incidence, flow.numpy())
         self._first_turning = self._platoons.turning(flow)
 
     def _turning(self, decision: Tensor) -> Turning | None:
@@ -159,10 +161,12 @@ class SignalControl(Problem):
 
     def forward(self, layer: Callable[..., Equilibrium] | None = None) -> Evaluation:
         decision = self.decision
-        shared = self._ranks.share(decision)
+        shared = self.scenario_ranks.share(decision)
         self._made = shared, self._predicted(shared)  # for both the travellers and the planner
         try:
-            return self._score((layer or self.layer)(**self._given(shared)), shared, decision)
+            return self.evaluation_at(
+                (layer or self.layer)(**self.layer_inputs(shared)), shared, decision
+            )
         finally:
             self._made = None
 
@@ -205,11 +209,9 @@ class SignalControl(Problem):
 
     @plan.setter
     def plan(self, plan: Plan) -> None:
-        if not len(plan.start) == len(plan.green) == self._layout.size:
-            raise InputError(
-                f"A plan needs a start and a green for all {self._layout.size} groups."
-            )
-        if not (miss := self._layout.violation(plan)) <= 1e-6:
+        if not len(plan.start) == len(plan.green) == self.layout.size:
+            raise InputError(f"A plan needs a start and a green for all {self.layout.size} groups.")
+        if not (miss := self.layout.violation(plan)) <= 1e-6:
             raise InputError(
                 f"The plan misses a cycle bound, minimum green or clearance by {miss:g} s."
             )
@@ -218,7 +220,7 @@ class SignalControl(Problem):
 
     def rounded_plan(self) -> Plan:
         """The present timings in whole seconds, checked against every constraint."""
-        return self._layout.rounded(self.plan)
+        return self.layout.rounded(self.plan)
 
     def webster_plan(self) -> Plan:
         """Webster's timings, alternated with re-assignment until they agree. Offsets are 0."""
@@ -228,15 +230,21 @@ class SignalControl(Problem):
         """All timings optimised as if the flows stayed those of `webster_plan`."""
         return plan_of(self._fixed_flow * self.scale)
 
+    def _at_webster_flows(self, decision: Tensor) -> Evaluation:
+        held, decision = self._webster_equilibrium, self.scenario_ranks.share(decision)
+        model = self._model(decision, self._webster_turning)
+        rates = self._rates(held.link_flow, model, 1 / decision[0])
+        return Evaluation(self.scenario_sum(torch.stack(list(rates.values())).sum(0)), {}, held)
+
     @cached_property
     def _fixed_flow(self) -> Tensor:
-        held = _FixedFlows(self)
+        held = _FixedFlows(self, self._webster, self._at_webster_flows, self._coordinated)
         optimize(held, "spectral", iterations=1000, tol=1e-6, continuation=())
         return held.y.detach()
 
     def _coordinated(self, cycle: float, generator: torch.Generator) -> Tensor:
         flow = self._approach_flows(self._webster_equilibrium)
-        decision = webster.timings(self._layout, flow, cycle)
+        decision = webster.timings(self.layout, flow, cycle)
         if self._platoons is not None and self._webster_turning is not None:
             turns = self._webster_turning[0].numpy()
             decision = self._platoons.coordinate(decision, turns, generator)
@@ -255,24 +263,30 @@ class SignalControl(Problem):
 
 
 class _FixedFlows(Problem):
-    """The same objective, without any re-routing."""
+    """The same objective without any re-routing, from Webster's timings.
 
-    def __init__(self, control: SignalControl) -> None:
+    `coordinated(cycle, generator)` gives a start.
+    """
+
+    def __init__(
+        self,
+        control: SignalControl,
+        webster: Tensor,
+        evaluate: Callable[[Tensor], Evaluation],
+        coordinated: Callable[[float, torch.Generator], Tensor],
+    ) -> None:
         super().__init__(control.network, layer=control.layer)
-        self.control = control
-        self.declare(control._webster, control.constraint, control.scale)
+        self.evaluate, self.coordinated = evaluate, coordinated
+        self.cycles, self.webster_cycle = control.signals.cycle, control.webster_plan().cycle.item()
+        self.declare(webster, control.constraint, control.scale)
 
     def forward(self, layer: Any = None) -> Evaluation:
-        control, held = self.control, self.control._webster_equilibrium
-        decision = control._ranks.share(self.decision)
-        model = control._model(decision, control._webster_turning)
-        rates = control._rates(held.link_flow, model, 1 / decision[0])
-        return Evaluation(control._weigh(torch.stack(list(rates.values())).sum(0)), {}, held)
+        return self.evaluate(self.decision)
 
     def good_starts(self) -> list[Tensor]:
         generator = torch.Generator().manual_seed(0)
-        cycles = np.unique(np.geomspace(*self.control.signals.cycle, 12))
-        return [self.control._coordinated(cycle, generator) for cycle in cycles]
+        cycles = np.unique(np.geomspace(*self.cycles, 12))
+        return [self.coordinated(cycle, generator) for cycle in cycles]
 
     def random_start(self, generator: torch.Generator) -> Tensor:
-        return self.control._coordinated(self.control.webster_plan().cycle.item(), generator)
+        return self.coordinated(self.webster_cycle, generator)

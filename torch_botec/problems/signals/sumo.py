@@ -77,7 +77,7 @@ def _phases(plan: Plan, groups: list[int]) -> list[tuple[int, str]]:
 
 
 def _turns(control: SignalControl, plan: Plan, lanes: list[int]) -> dict[str, ET.Element]:
-    network, layout = control.network, control._layout
+    network, layout = control.network, control.layout
     connections, lights = ET.Element("connections"), ET.Element("tlLogics")
     signal: dict[int, int] = {}
     unsignalled: dict[str, int] = {}
