@@ -26,7 +26,9 @@ def run(config: Config, output: Output) -> None:
     output.table("gap", {"iteration": steps, "residual": residuals})
     name = "relative gap" if layer.eta == 0 and layer.grow_routes else "residual"
     output.figure("gap_curve", plots.lines({name: (steps, residuals)}, "iteration", name, log=True))
-    output.figure("map", maps.loads(network, {"Equilibrium": found.link_flow / network.capacity}))
+    output.figure(
+        "map", maps.load_map(network, {"Equilibrium": found.link_flow / network.capacity})
+    )
     total, gap = float(found.total_travel_time), float(found.relative_gap())
     result = {"initial_objective": total, "objective": total, "relative_gap": gap}
     output.finish(

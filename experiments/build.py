@@ -85,7 +85,8 @@ def network_and_demand(config: Config) -> tuple[Network, Tensor | None]:
 def layer(config: Config, network: Network) -> TrafficEquilibriumLayer:
     own, k = config.layer, config.routes.k
     if config.routes.path is None:
-        k = (1 if own.grow_routes and own.eta == 0 else 5) if k is None else k
+        if k is None:
+            k = 1 if own.grow_routes and own.eta == 0 else 5
         return TrafficEquilibriumLayer(shortest_routes(network, k), **asdict(own))
     if k is not None:
         raise InputError("routes.k has no effect beside routes.path. Give one of them.")
@@ -103,9 +104,9 @@ def target(name: str, node: dict[str, Any], *later: Any) -> Callable[..., Any] |
         sys.path.append(os.getcwd())
     try:
         found = get_object(node["_target_"])
-        inspect.signature(found).bind(
-            *[] if name == "loss" and inspect.isclass(found) else later, **keys
-        )
+        if name == "loss" and inspect.isclass(found):
+            later = ()  # its instance gets them
+        inspect.signature(found).bind(*later, **keys)
     except (ImportError, TypeError, ValueError) as error:
         cause = str(error.__cause__ or error).splitlines()[0]
         raise InputError(f"{name}._target_={node['_target_']} cannot be used: {cause}.") from None

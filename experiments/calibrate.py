@@ -52,16 +52,10 @@ def run(config: Config, output: Output) -> None:
     problem = Calibration(**own, seed=config.seed, **options)
     before, after, result, lines = optimising.run(config, output, problem)
     fitted, flow = problem.fitted(), after.equilibrium.link_flow
-    counted = dict(
-        zip(
-            problem.index.tolist(),
-            zip(problem.counts.tolist(), problem.held_out.tolist(), strict=True),
-            strict=True,
-        )
-    )
-    count, held_out = zip(
-        *(counted.get(link, (None, None)) for link in range(len(flow))), strict=True
-    )
+    count: list[float | None] = [None] * network.num_links
+    held_out: list[bool | None] = [None] * network.num_links
+    for row, link in enumerate(problem.index.tolist()):
+        count[link], held_out[link] = float(problem.counts[row]), bool(problem.held_out[row])
     columns = {name: getattr(fitted, name) for name in problem.fit if name != "demand"}
     output.links(
         network, flow, after.equilibrium.link_time, **columns, count=count, held_out=held_out
@@ -70,7 +64,7 @@ def run(config: Config, output: Output) -> None:
         output.pairs("demand", network, demand=fitted.demand, prior=network.demand)
     flows = {"Before": before.equilibrium.link_flow, "After": flow}
     ratios = {"Before": flows["Before"] / network.capacity, "After": flow / fitted.capacity}
-    output.figure("map", maps.loads(network, ratios))
+    output.figure("map", maps.load_map(network, ratios))
     seen = {name: values[problem.index] for name, values in flows.items()}
     output.figure("counts", plots.counts(problem.counts, seen, problem.held_out))
     first, last = problem.errors(before.equilibrium), problem.errors(after.equilibrium)

@@ -40,7 +40,9 @@ def run(config: Config, output: Output) -> None:
         "Before": optimising.means(problem, before)[0] / (network.capacity + first),
         "After": flow / (network.capacity + expansion),
     }
-    output.figure("map", maps.loads(network, ratios, "added capacity", expansion))
+    output.figure(
+        "map", maps.load_map(network, ratios, decision=expansion, decision_name="added capacity")
+    )
     spending = float(problem.spending(problem.decision.detach()))
     budget = "" if config.design.budget is None else f" of a budget of {config.design.budget:g}"
     lines.append(

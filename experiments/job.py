@@ -116,7 +116,11 @@ def run(given: DictConfig) -> None:
         _perform(config, folder, hydra)
 
     if hydra.mode != RunMode.MULTIRUN:
-        return job()
+        job()
+        return
     for stale in ("error.txt", "result.json"):
         (folder / stale).unlink(missing_ok=True)
-    return (_isolate if sys.platform == "linux" else _survive)(job, folder)
+    if sys.platform == "linux":
+        _isolate(job, folder)
+    else:
+        _survive(job, folder)

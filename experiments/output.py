@@ -88,8 +88,9 @@ class Output(contextlib.ExitStack):
         return tqdm(total=total, desc=name, disable=quiet, leave=False, mininterval=pause)
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
-        for name, value in values.items() if self.active else ():
-            self.writer.add_scalar(name, value, step)
+        if self.active:
+            for name, value in values.items():
+                self.writer.add_scalar(name, value, step)
 
     def table(self, name: str, columns: Mapping[str, Any]) -> None:
         if self.active:

@@ -31,7 +31,8 @@ def _signals(config: Config, network: Network) -> Signals:
     others = (*_MODEL, "corridor", "junctions")
     own = {k: v for k, v in asdict(config.signals).items() if v is not None and k not in others}
     if config.signals.junctions is not None:
-        for key in own:
+        if own:
+            key = next(iter(own))
             raise InputError(f"signals.{key} is for generated junctions. Put it in the file.")
         return read_signals(config.signals.junctions)
     if config.network.name == "street_grid":
@@ -77,7 +78,8 @@ def run(config: Config, output: Output) -> None:
     )
     problem.rounded_plan()  # refuses now what cannot be put in whole seconds
     plans, levels = {"fixed_flow": problem.fixed_flow_plan(), "webster": problem.webster_plan()}, {}
-    for name, problem.plan in plans.items():
+    for name, plan in plans.items():
+        problem.plan = plan
         found = problem.wardrop()
         levels[f"{name}_objective"] = float(found.objective)
     ratios = {"Webster's timings": _ratios(problem, optimising.means(problem, found)[0])}
@@ -86,7 +88,7 @@ def run(config: Config, output: Output) -> None:
     green = torch.full_like(flow, torch.nan)
     green[problem.index] = problem.plan.green[problem.layout.group]
     output.links(network, flow, time, green=[None if g != g else g for g in green.tolist()])
-    output.figure("map", maps.loads(network, ratios | {"Optimised": _ratios(problem, flow)}))
+    output.figure("map", maps.load_map(network, ratios | {"Optimised": _ratios(problem, flow)}))
     rounded, drawn = {}, set(network.node_ids) <= network.coordinates.keys()
     for name in ("webster", "fixed_flow", "optimised"):
         problem.plan = plans[name]

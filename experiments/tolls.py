@@ -20,7 +20,9 @@ def run(config: Config, output: Output) -> None:
     output.links(network, flow, time, toll=problem.toll)
     flows = {"Before": optimising.means(problem, before)[0], "After": flow}
     ratios = {name: values / network.capacity for name, values in flows.items()}
-    output.figure("map", maps.loads(network, ratios, "toll", problem.toll))
+    output.figure(
+        "map", maps.load_map(network, ratios, decision=problem.toll, decision_name="toll")
+    )
     revenue, closed = problem.revenue(after.equilibrium), problem.gap_closed(after.equilibrium)
     lines.append(
         f"Tolls on {int((problem.toll != 0).sum()):,} links raise {revenue:.7g} in time units, and "

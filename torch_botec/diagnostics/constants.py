@@ -45,7 +45,7 @@ class Constants(NamedTuple):
     def __str__(self) -> str:
         if self.faults:
             return f"The run lies outside the paper's guarantee: {'; '.join(self.faults)}."
-        doubt = ", with Ω_g and L_g estimated from samples" * self.sampled
+        doubt = ", with Ω_g and L_g estimated from samples" if self.sampled else ""
         return f"The run lies inside the paper's guarantee, as far as D⁰ can be computed{doubt}."
 
 

@@ -113,10 +113,9 @@ def assemble(
     """`factors` turn the "toll" and "length" columns into time."""
     if nodes.ids:
         for row, joined in enumerate(zip(links.tail, links.head, strict=True)):
-            for node in set(joined) - nodes.ids:
-                raise fault(
-                    links.path, links.lines[row], f"node {node} is not in {nodes.path}. Add it."
-                )
+            if absent := [node for node in joined if node not in nodes.ids]:
+                message = f"node {absent[0]} is not in {nodes.path}. Add it."
+                raise fault(links.path, links.lines[row], message)
     used = np.flatnonzero(trips.trips != 0)
     ends = [[side[row] for row in used.tolist()] for side in (trips.origin, trips.destination)]
     # Pairs are sorted by zone, so that the order of a file's rows and columns cannot matter.
@@ -137,8 +136,10 @@ def assemble(
         if factor and name not in values:
             warn(f"{links.path} has no {name} column, so its factor of {factor:g} has no effect.")
         elif factor:
-            for row in np.flatnonzero(np.isnan(values[name]))[: name == "length"]:
-                raise fault(links.path, links.lines[row], "the length is blank, and is needed.")
+            blank = np.isnan(values[name])
+            if name == "length" and blank.any():
+                line = links.lines[blank.argmax()]
+                raise fault(links.path, line, "the length is blank, and is needed.")
             fixed += factor * np.nan_to_num(values[name])
     values.pop("toll", None)
     values["length"] = np.nan_to_num(values.get("length", 0.0))

@@ -105,7 +105,9 @@ def _directions(table: Table, tail: list[Hashable], head: list[Hashable], gmns: 
     sided = [[k for k in table.places if k.endswith(way)] for way in ("_ab", "_ba")]
     if "direction" in table and not gmns:
         flag = table.flags("direction")
-        for row in np.flatnonzero(~np.isin(flag, (-1, 0, 1)))[:1]:
+        unknown = ~np.isin(flag, (-1, 0, 1))
+        if unknown.any():
+            row = int(unknown.argmax())
             raise table.error(row, "the direction must be 1 (as listed), -1 (reverse) or 0 (both).")
         return np.stack([flag >= 0, flag <= 0], 1)
     directed, two_way = table.flags("directed"), table.flags("two_way")
@@ -162,7 +164,9 @@ def read_links(table: Table, options: Options, gmns: bool) -> Links:
     b, power = column("b", 0.15), column("power", 4.0)
     if not has("free_flow_time") and all(name in table for name in ("a", "b", "k")):
         time, capacity = column("a"), column("k")  # the design literature's A + B (x / K)^4
-        for row in rows[(time == 0) & (b > 0)][:1]:
+        undefined = (time == 0) & (b > 0)
+        if undefined.any():
+            row = rows[undefined.argmax()]
             raise table.error(row, "A is 0 and B is not, which BPR cannot express. Make A tiny.")
         b = b / np.where(time == 0, 1.0, time)
     elif not (has("capacity") or has("link_capacity")) and (b != 0).any():

@@ -29,9 +29,8 @@ def _by_ends(
     for line, tail, head in rows:
         links = between.get((str(tail), str(head)))
         if not links:
-            raise fault(
-                path, line, f"the network has no {'further ' * (links == [])}link {tail} -> {head}."
-            )
+            missing = "link" if links is None else "further link"
+            raise fault(path, line, f"the network has no {missing} {tail} -> {head}.")
         if len(links) > 1 and not in_turn:
             raise fault(path, line, f"{len(links)} links join {tail} -> {head}. Add a link column.")
         result.append(links.pop(0) if in_turn else links[0])

@@ -113,9 +113,9 @@ def read_network(
     if not all(isinstance(f, int | float) and 0 <= f < math.inf for f in factors.values()):
         raise InputError("toll_factor and distance_factor must be finite numbers, 0 or more.")
     known = {*link_table.ALIASES, *demand_table.ALIASES, *gmns.NODE_ALIASES}
-    for name in set(columns or ()) - known:
+    if unknown := [name for name in columns or () if name not in known]:
         usual = ", ".join(sorted(n for n in known if not n.endswith(("_ab", "_ba"))))
-        raise InputError(f"columns has the key {name!r}. Its keys are our names: {usual}.")
+        raise InputError(f"columns has the key {unknown[0]!r}. Its keys are our names: {usual}.")
     options = Options(dict(columns or {}), encoding, length_unit, speed_unit, matrix, lookup)
     file = Path(path).expanduser()
     if is_folder := file.is_dir():

@@ -94,7 +94,8 @@ class Table:
         rows = [(n + self.header_line - 1, r) for n, r in split(path, body, delimiter)]
         self.header = rows[0][1]
         self.places = locate(self.header, aliases, columns)
-        for name in (aliases.keys() & columns.keys()) - self.places.keys():
+        if absent := [name for name in columns if name in aliases and name not in self.places]:
+            name = absent[0]
             raise self.error(None, f"there is no column {columns[name]!r}, given for {name}.")
         names = [cell.casefold() for cell in self.header]
         for place in self.places.values():

@@ -87,7 +87,8 @@ def _header(file: _File) -> list[str]:
     for text in reversed(file.comments + rows):
         for cells in ([c.strip() for c in re.split("[\t;]", text) if c.strip()], _tokens(text)):
             if locate(cells, ALIASES, {}).keys() >= {"tail", "head", "capacity", "free_flow_time"}:
-                file.body = file.body[text in rows :]
+                if text in rows:
+                    file.body = file.body[1:]
                 return cells
     return []
 

@@ -67,7 +67,8 @@ class SolverLayer(WarmStart):
     def settled_copy(self, **settings: Any) -> Self:
         """A copy in float64 on the CPU, with other settings, whose calls change neither layer."""
         twin = copy.copy(self)
-        twin._buffers = {"logits": self.logits.to("cpu", torch.float64)}
+        # A shallow copy shares the table of buffers, so the twin needs one of its own.
+        twin._buffers = {"logits": self.logits.to("cpu", torch.float64)}  # noqa: SLF001
         twin.training = False
         for name, value in settings.items():
             setattr(twin, name, value)

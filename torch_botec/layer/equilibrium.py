@@ -107,9 +107,8 @@ class Equilibrium:
         def compute() -> Tensor:
             where, shares = self._solution.simplices, self._shares()
             if self._eta == 0 and self._solution.residuals is not None:
-                shares = (
-                    shares.detach()
-                )  # used routes cost the same, so shifts between them don't count
+                # Used routes cost the same, so shifts between them do not count.
+                shares = shares.detach()
             return where.pair_sum(shares * where.route_sum(self._costs()))
 
         return self._result("od_cost", compute)

@@ -19,9 +19,9 @@ def bpr_time(
 ) -> Tensor:
     """t₀ (1 + b (x / capacity)^power), with finite gradients at zero flow and at power 0."""
     bounded = capacity > 0
-    ratio = flow * bounded / torch.where(bounded, capacity, 1.0)
+    ratio = torch.where(bounded, flow, 0.0) / torch.where(bounded, capacity, 1.0)
     loaded = ratio > torch.finfo(ratio.dtype).tiny ** 0.9
-    empty = (power == 0) + ratio * (power == 1)
+    empty = torch.where(power == 1, ratio, (power == 0).to(ratio.dtype))
     load = torch.where(loaded, torch.where(loaded, ratio, 1.0) ** power, empty)
     return free_flow_time * (1 + b * load)
 

@@ -136,7 +136,8 @@ class Loop:
             descent.tape.append(self._evaluate(descent))
             return descent.tape[-1]
 
-        getattr(methods, self.settings.method)(evaluate, start, self.problem.constraint)
+        method = methods.lbfgsb if self.settings.method == "lbfgsb" else methods.spectral
+        method(evaluate, start, self.problem.constraint)
 
     def _step(self, descent: Descent, most: float, resumed: dict[str, Any] | None) -> None:
         """Algorithm 1, with any torch optimizer in place of the gradient step."""
@@ -160,8 +161,10 @@ class Loop:
             if settings.beta is not None:
                 optimizer.param_groups[0]["lr"] = _at(settings.beta, len(self.history))
             value = optimizer.step(closure)
-            if scheduler:
-                scheduler.step(*[value] * isinstance(scheduler, ReduceLROnPlateau))
+            if isinstance(scheduler, ReduceLROnPlateau):
+                scheduler.step(value)
+            elif scheduler:
+                scheduler.step()
             if not settings.keep_best and most > 1:
                 descent.y = problem.y.detach().clone()
 
@@ -234,10 +237,8 @@ class Loop:
             raise ConvergenceError(
                 f"The {what} is not finite at iteration {k}. Check the loss, or bound the decision."
             )
-        seconds, free = (
-            time.perf_counter() - began,
-            problem.constraint.tangent(problem.y, -gradient),
-        )
+        seconds = time.perf_counter() - began
+        free = problem.constraint.tangent(problem.y, -gradient)
         record = {
             "iteration": k,
             "descent": len(self.descents) - 1,

@@ -93,7 +93,8 @@ def _search(
     if good or levels:
         done = [loop.descend(y, 1) for y in (loop.start, *good)]
     known = [d.y for d in sorted(done, key=lambda d: d.objective)] or [loop.start]
-    known += known[:1] if levels is None else []
+    if levels is None:
+        known.append(known[0])  # the best again, this time through the smoothed layers
     for index in range(starts):
         if done and _best(done).status == "optimal":
             return
@@ -101,7 +102,8 @@ def _search(
         if index >= len(known) and index % 4 < 2:  # look near the best so far as well as far off
             y = torch.lerp(_best(done).y, y, 0.3 * torch.rand((), generator=random).item())
         smooth = index % 2 == 1 if index >= len(known) else index == len(known) - 1
-        for level in _LEVELS * smooth if levels is None else levels:
+        usual = _LEVELS if smooth else ()
+        for level in usual if levels is None else levels:
             most = min(_SMOOTHED_EVALUATIONS, math.inf if searches_lines else share / 4)
             y = loop.descend(y, most, partial(_smoothed, problem, level)).y
         done.append(loop.descend(y, _LONGEST_TAPE if searches_lines else share))
@@ -175,7 +177,7 @@ def optimize(
     elif method == "auto":
         method = "lbfgsb" if boxed else "spectral"
     if isinstance(method, str):
-        if method not in ("spectral", *["lbfgsb"] * boxed):
+        if not (method == "spectral" or (method == "lbfgsb" and boxed)):
             raise InputError(
                 f"method is {method!r}. It must be 'auto', 'spectral', a function that makes a "
                 "torch optimizer, or, where there are only bounds, 'lbfgsb'."

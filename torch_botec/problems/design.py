@@ -57,7 +57,9 @@ class CapacityDesign(Problem):
         for name, value in (("theta", theta), ("budget", budget)):
             if value is not None and not 0 <= value < math.inf:
                 raise InputError(f"{name} is {value!r}. It must be a finite number, 0 or more.")
-        self.theta = float(budget is None if theta is None else theta)
+        if theta is None:
+            theta = 1.0 if budget is None else 0.0
+        self.theta = float(theta)
         self.exponent, self.scaled = _EXPONENTS[investment], scaled
         given = {"lower": lower, "upper": upper, "price": price}
         chosen = ChosenLinks(

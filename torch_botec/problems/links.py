@@ -62,7 +62,8 @@ class ChosenLinks:
 
     def refuse(self, bad: Tensor, fault: str, *figures: Tensor) -> None:
         """Raise for the first bad row, whose figures fill the gaps of `fault`."""
-        for (row,) in bad.nonzero()[:1].tolist():
+        if bad.any():
+            row = int(bad.nonzero()[0])
             link = self.network.describe_link(int(self.index[row]))
             message = f"{link} {fault.format(*(f'{values[row]:g}' for values in figures))}"
             if self._table is not None:

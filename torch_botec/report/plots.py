@@ -106,7 +106,7 @@ def comparison(rows: Sequence[Mapping[str, Any]], curves: Curves) -> Figure:
                 values, range(len(rows)), marker, color="0.2", fillstyle="none", label=name
             )
             all_axes[-1].legend(fontsize="small")
-    labels = [text(row["run"]) + " (failed)" * (row["status"] != "done") for row in rows]
+    labels = [text(row["run"]) + ("" if row["status"] == "done" else " (failed)") for row in rows]
     all_axes[-1].set_yticks(range(len(rows)), labels, fontsize="small")
     all_axes[-1].set_ylim(len(rows) - 0.5, -0.5)
     _draw(all_axes[-1], {}, "final objective", "")

@@ -60,7 +60,8 @@ def named_corridor(problem: SignalControl, nodes: Sequence[str]) -> list[int]:
         ends: i
         for i, ends in enumerate(zip(map(str, network.tail), map(str, network.head), strict=True))
     }
-    for tail, head in set(pairwise(nodes)) - joining.keys():
+    if missing := [ends for ends in pairwise(nodes) if ends not in joining]:
+        tail, head = missing[0]
         raise InputError(f"signals.corridor: no link runs from node {tail} to node {head}.")
     return [joining[ends] for ends in pairwise(nodes)]
 
@@ -71,10 +72,9 @@ def time_space(problem: SignalControl, plan: Plan, links: Sequence[int]) -> Figu
     group = dict(zip(problem.index.tolist(), problem.layout.group.tolist(), strict=True))
     joining = {ends: i for i, ends in enumerate(zip(network.tail, network.head, strict=True))}
     back = [joining.get((network.head[link], network.tail[link])) for link in reversed(links)]
-    ways = [
-        list(links),
-        *([[link for link in back if link is not None]] if None not in back else []),
-    ]
+    ways = [list(links)]
+    if None not in back:
+        ways.append([link for link in back if link is not None])
     seconds = network.free_flow_time.numpy() * problem.signals.seconds_per_time_unit
     figure, all_axes = canvas(len(ways), width=6.0, height=4.4)
     for axes, way in zip(all_axes, ways, strict=True):

@@ -49,7 +49,8 @@ class LowerLevel(NamedTuple):
 
     def require_finite(self, what: str, values: Tensor, flow: Tensor) -> None:
         values, flow = values.flatten(0, -2), flow.flatten(0, -2)
-        for row, link in (~torch.isfinite(values)).nonzero()[:1].tolist():
+        if not values.isfinite().all():
+            row, link = (~values.isfinite()).nonzero()[0].tolist()
             raise InputError(
                 f"cost: the {what} of {self.describe(link)} is {values[row, link].item()} at flow "
                 f"{flow[row, link].item():g}. A cost must be finite and differentiable at every "

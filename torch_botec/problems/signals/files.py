@@ -40,9 +40,11 @@ class _Reader:
     def fields(self, node: Any, what: str, needed: str, optional: str) -> dict[str, Any]:
         found = {key.casefold(): value for key, value in self.entries(node, what).items()}
         known = [*needed.split(), *optional.split()]
-        for key in found.keys() - known:
+        if unknown := [key for key in found if key not in known]:
+            key = unknown[0]
             raise self.error(found[key], f"{what} has no key {key!r}. Use {', '.join(known)}.")
-        for key in set(needed.split()) - found.keys():
+        if missing := [key for key in needed.split() if key not in found]:
+            key = missing[0]
             raise self.error(node, f"{what} needs the key {key!r}. Add it.")
         return found
 

@@ -141,7 +141,8 @@ class Layout:
         self, greens: Array, clearance: Array, longest: float, how: str = ""
     ) -> float:
         needed = self.cycles_needed(greens, clearance, np.zeros(self.size)).round(9)
-        for number in np.flatnonzero(needed > longest)[:1]:
+        if (needed > longest).any():
+            number = int((needed > longest).argmax())
             raise _refusal(
                 self.signals.junctions[number],
                 f"needs a cycle of {needed[number]:.4g} s for its minimum greens and "

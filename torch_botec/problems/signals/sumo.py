@@ -65,12 +65,18 @@ def _streets(control: SignalControl, lanes: list[int]) -> dict[str, ET.Element]:
     return {"nod": nodes, "edg": edges}
 
 
+def _light(plan: Plan, group: int, second: int) -> str:
+    since, green = (second - int(plan.start[group])) % int(plan.cycle), int(plan.green[group])
+    if since < green:
+        return "G"
+    return "y" if since < green + _AMBER else "r"
+
+
 def _phases(plan: Plan, groups: list[int]) -> list[tuple[int, str]]:
     """Durations and states; the last signal is for approaches that are never stopped."""
     cycle, phases = int(plan.cycle), list[tuple[int, str]]()
     for second in range(cycle):
-        since = [((second - int(plan.start[g])) % cycle, int(plan.green[g])) for g in groups]
-        state = "".join("G" if t < g else "y" if t < g + _AMBER else "r" for t, g in since) + "G"
+        state = "".join(_light(plan, group, second) for group in groups) + "G"
         before = phases.pop()[0] if phases and phases[-1][1] == state else 0
         phases.append((before + 1, state))
     return phases

@@ -194,15 +194,17 @@ def solve(
     """Take exactly `steps` steps from the logits `start`, (flat batch, routes), or from uniform."""
     choice = make_choice(problem, start)
     compiled = problem.bpr is not None and isinstance(choice, CompiledChoice)
+    take_steps = _run_compiled if compiled else _run
     care = np.ones(len(problem.demand))
     for halvings in range(_MOST_HALVINGS + 1):
         schedule = Schedule(problem, choice, steps, step_size, care)
-        run = (_run_compiled if compiled else _run)(problem, choice, schedule)
+        run = take_steps(problem, choice, schedule)
         swinging = swings(run.recent, steps, choice.dtype if compiled else problem.dtype)
         if not swinging or step_size is not None or halvings == _MOST_HALVINGS:
             break
         care[list(swinging)] /= 2
-    for row, (link, amount) in list(swinging.items())[:1]:
+    if swinging:
+        row, (link, amount) = next(iter(swinging.items()))
         warn(
             f"Mirror descent oscillates with step_size={schedule.alpha[row, -1]:g}: the flow on "
             f"{problem.describe(link)} still swings by {amount:.3g} at step {steps}, so neither "
