@@ -17,7 +17,7 @@ from torch_botec.errors import ConvergenceError, InputError, warn
 from torch_botec.layer import PotentialLayer, TrafficEquilibriumLayer
 from torch_botec.optim import Box, optimize
 from torch_botec.problems import CapacityDesign
-from torch_botec.report import plots
+from torch_botec.report import convergence_plots
 
 from . import build, design
 from .output import Output
@@ -76,7 +76,7 @@ def _objectives(config: Config, output: Output, problem: CapacityDesign) -> None
     output.table("objectives_table", columns)
     for steps, spent in zip(counts, seconds, strict=True):
         output.scalars({"objectives/seconds_per_iteration_by_D": spent}, steps)
-    output.figure("objectives", plots.paper_objectives(curves, counts, seconds, theirs))
+    output.figure("objectives", convergence_plots.paper_objectives(curves, counts, seconds, theirs))
 
 
 def _errors(output: Output, study: Diagnostics) -> int:
@@ -84,7 +84,9 @@ def _errors(output: Output, study: Diagnostics) -> int:
     divergence, jacobian = study.errors()
     _log(output, "errors", "t", {"kl": divergence, "jacobian_error": jacobian})
     panels = {_KL: {"": divergence}, _JACOBIAN: {"": jacobian}}
-    output.figure("errors", plots.panels(panels, "mirror-descent step t, at k = 0", logs=(_KL,)))
+    output.figure(
+        "errors", convergence_plots.panels(panels, "mirror-descent step t, at k = 0", logs=(_KL,))
+    )
     return int(jacobian.argmax())
 
 
@@ -105,7 +107,7 @@ def _small_example(config: Config, output: Output) -> int:
         "spectral radius of M_t": {"radius": radius, "level of 1": torch.ones_like(norm)},
         "‖M_t‖": {"": norm},
     }
-    output.figure("example", plots.panels(panels, "mirror-descent step t", logs=(_KL,)))
+    output.figure("example", convergence_plots.panels(panels, "mirror-descent step t", logs=(_KL,)))
     return int(jacobian.argmax())
 
 
@@ -145,7 +147,7 @@ def _theorems(config: Config, output: Output, problem: CapacityDesign, rate: flo
                 output.scalars({f"theorem_floors_by_D/{case}": floor}, steps)
             box = Box(0.0, 0.8 * twin.y.detach().max().clamp_min(0))  # cuts off the free optimum
     output.table("theorem_floors", {"steps": own.theorem_steps, **floors})
-    output.figure("theorems", plots.theorems(means, own.theorem_steps, floors, rate))
+    output.figure("theorems", convergence_plots.theorems(means, own.theorem_steps, floors, rate))
 
 
 def run(config: Config, output: Output) -> None:

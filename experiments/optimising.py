@@ -102,7 +102,7 @@ def run(config: Config, output: Output, problem: Problem, **scalars: float) -> O
     output.table("history", {name: [record.get(name) for record in history] for name in names})
     true = float(after.objective)
     output.figure(
-        "objective_curve", plots.objective(history, {"wardrop_objective": true} | scalars)
+        "objective_curve", plots.objective_plot(history, {"wardrop_objective": true} | scalars)
     )
     result = {
         "initial_objective": found.initial_objective,

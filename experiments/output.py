@@ -20,6 +20,7 @@ from tqdm import tqdm
 from torch_botec import __version__
 from torch_botec.conf.schema import Config
 from torch_botec.network.network import Network
+from torch_botec.report import tables
 from torch_botec.storage import FORMATS, replacing, write_table
 
 from .build import flatten
@@ -97,12 +98,10 @@ class Output(contextlib.ExitStack):
             write_table(self.folder / f"{name}.csv", columns)
 
     def links(self, network: Network, flow: Tensor, time: Tensor, **decision: Any) -> None:
-        ids = {"link": network.link_ids, "tail": network.tail, "head": network.head}
-        self.table("links", ids | {"flow": flow, "time": time} | decision)
+        self.table("links", tables.link_table(network, flow=flow, time=time, **decision))
 
     def pairs(self, name: str, network: Network, **columns: Any) -> None:
-        origin, destination = zip(*network.pairs, strict=True)
-        self.table(name, {"origin": origin, "destination": destination} | columns)
+        self.table(name, tables.pair_table(network, **columns))
 
     def figure(self, name: str, figure: Figure) -> None:
         if self.active:

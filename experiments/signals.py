@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from typing import Any
 
 import torch
 
@@ -11,7 +10,6 @@ from torch_botec.conf.schema import Config
 from torch_botec.errors import InputError
 from torch_botec.network.network import Network
 from torch_botec.problems.signals import (
-    Plan,
     SignalControl,
     Signals,
     export_sumo,
@@ -19,7 +17,7 @@ from torch_botec.problems.signals import (
     two_stage_signals,
     write_signals,
 )
-from torch_botec.report import maps, signal_plots
+from torch_botec.report import maps, signal_plots, tables
 
 from . import build, optimising
 from .output import Output
@@ -45,18 +43,6 @@ def _signals(config: Config, network: Network) -> Signals:
     if len(own.get("cycle", (0, 0))) != 2:
         raise InputError("Write signals.cycle as [shortest,longest], in seconds.")
     return two_stage_signals(network, **own)
-
-
-def _timing_table(signals: Signals, plan: Plan) -> dict[str, Any]:
-    groups = [(junction, group) for junction in signals.junctions for group in junction.groups]
-    return {
-        "junction": [junction.node for junction, _ in groups],
-        "group": [group.name for _, group in groups],
-        "cycle": [int(plan.cycle)] * len(groups),
-        "start": (plan.start % plan.cycle).long(),
-        "green": plan.green.long(),
-        "end": ((plan.start + plan.green) % plan.cycle).long(),
-    }
 
 
 def _ratios(problem: SignalControl, flow: torch.Tensor) -> torch.Tensor:
@@ -106,8 +92,8 @@ def run(config: Config, output: Output) -> None:
             export_sumo(problem, output.folder / "sumo" / name)
     if output.active:
         write_signals(signals, output.folder / "junctions.yaml")
-    output.table("plan", _timing_table(signals, whole))
-    output.figure("timing", signal_plots.timing(signals, whole))
+    output.table("plan", tables.timing_table(signals, whole))
+    output.figure("timing", signal_plots.timing_diagram(signals, whole))
     corridor = corridor or signal_plots.busiest_corridor(problem, found.equilibrium)
     output.figure("time_space", signal_plots.time_space(problem, whole, corridor))
     gains = [1 - result["wardrop_objective"] / level for level in levels.values()]

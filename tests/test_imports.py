@@ -5,17 +5,16 @@ from support import ROOT
 
 # From the bottom up, as in docs/architecture.md.
 ORDER = [
-    "errors eager",
+    "errors",
     "storage",
     "kernels",
+    "solvers",
     "network",
     "io datasets",
-    "solvers",
-    "inputs warm_start equilibrium",
     "layer",
-    "potential",
     "optim",
     "problems diagnostics",
+    "report",
     "__init__ conf",
     "experiments",
     "__main__",
@@ -39,3 +38,9 @@ def test_imports_point_one_way():
             parts = [p for p in path.relative_to(ROOT).with_suffix("").parts if p != "torch_botec"]
             others = set(imported_parts(path, ".".join(["torch_botec", *parts[:-1]]))) - {parts[0]}
             assert all(LEVEL[other] < LEVEL[parts[0]] for other in others), path
+
+
+def test_the_two_solvers_do_not_import_each_other():
+    for own, other in (("exact", "mirror_descent"), ("mirror_descent", "exact")):
+        for path in (ROOT / "torch_botec" / "solvers" / own).glob("*.py"):
+            assert f"..{other}" not in path.read_text(encoding="utf-8"), path

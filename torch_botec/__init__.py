@@ -1,6 +1,6 @@
 """Traffic equilibrium as a PyTorch layer."""
 
-from . import datasets, diagnostics, optim, problems
+from . import datasets, diagnostics, optim, problems, report
 from .errors import ConvergenceError, ConvergenceWarning, InputError, InputWarning
 from .io import read_flows, read_network, read_routes, read_scenarios
 from .layer import Equilibrium, PotentialLayer, TrafficEquilibriumLayer, assign
@@ -36,5 +36,6 @@ __all__ = [
     "read_network",
     "read_routes",
     "read_scenarios",
+    "report",
     "shortest_routes",
 ]

@@ -1,1 +1,17 @@
-"""Tables, maps and plots."""
+"""Tables, maps and plots. A picture is a matplotlib `Figure`, which needs no screen."""
+
+from ..storage import write_table
+from .maps import load_map
+from .plots import objective_plot
+from .signal_plots import timing_diagram
+from .tables import link_table, pair_table, timing_table
+
+__all__ = [
+    "link_table",
+    "load_map",
+    "objective_plot",
+    "pair_table",
+    "timing_diagram",
+    "timing_table",
+    "write_table",
+]

@@ -29,7 +29,7 @@ def canvas(
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
-def _draw(axes: Any, curves: Curves, x: str, y: str, log: bool = False, **style: Any) -> None:
+def draw(axes: Any, curves: Curves, x: str, y: str, log: bool = False, **style: Any) -> None:
     drawn = [
         axes.plot(*curve, **{"marker": "." if len(curve[0]) < 40 else None} | style)[0]
         for curve in curves.values()
@@ -47,19 +47,16 @@ def _draw(axes: Any, curves: Curves, x: str, y: str, log: bool = False, **style:
 
 def lines(curves: Curves, x: str, y: str, log: bool = False) -> Figure:
     figure, (axes,) = canvas()
-    _draw(axes, curves, x, y, log)
+    draw(axes, curves, x, y, log)
     axes.locator_params("x", integer=True)
     return figure
 
 
-def panels(series: Mapping[str, Mapping[str, Any]], x: str, logs: Sequence[str]) -> Figure:
-    figure, all_axes = canvas(2, len(series) // 2, width=4.4, height=3.2)
-    for axes, (name, own) in zip(all_axes, series.items(), strict=True):
-        _draw(axes, {k: (range(len(v)), v.numpy()) for k, v in own.items()}, x, name, name in logs)
-    return figure
-
-
-def objective(history: Sequence[Mapping[str, float]], levels: Mapping[str, float]) -> Figure:
+def objective_plot(
+    history: Sequence[Mapping[str, float]], levels: Mapping[str, float] | None = None
+) -> Figure:
+    """The objective along a `Result.history`, with a line at each named level."""
+    levels = levels or {}
     figure, (axes,) = canvas(width=6.5)
     steps, values = np.array(
         [(r["iteration"], r["objective"]) for r in history if "objective" in r]
@@ -69,10 +66,10 @@ def objective(history: Sequence[Mapping[str, float]], levels: Mapping[str, float
     axes.plot(steps, best, drawstyle="steps-post", label="best so far")
     for number, (name, level) in enumerate(levels.items(), 1):
         axes.axhline(level, color=f"C{number}", linestyle="--", linewidth=1, label=name)
-    low, high = min(best[-1], *levels.values()), max(values[0], *levels.values())
+    low, high = min([best[-1], *levels.values()]), max([values[0], *levels.values()])
     if high > low:  # wild trials would flatten the rest
         axes.set_ylim(low - 0.05 * (high - low), high + 0.1 * (high - low))
-    _draw(axes, {}, "iteration", "objective")
+    draw(axes, {}, "iteration", "objective")
     axes.locator_params("x", integer=True)
     if len(history) > 200:  # most of the gain comes early
         axes.set_xscale("symlog", linthresh=10)
@@ -87,7 +84,7 @@ def counts(counted: Any, flows: Mapping[str, Any], held_out: Any) -> Figure:
     for axes, (name, flow) in zip(all_axes, flows.items(), strict=True):
         sets = {"fitted": ~held_out, "held out": held_out}
         points = {label: (counted[own].numpy(), flow[own].numpy()) for label, own in sets.items()}
-        _draw(axes, points, "count", "flow", marker=".", linestyle="")
+        draw(axes, points, "count", "flow", marker=".", linestyle="")
         axes.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
         axes.set(title=name, xlim=(0, top), ylim=(0, top))
     return figure
@@ -109,51 +106,8 @@ def comparison(rows: Sequence[Mapping[str, Any]], curves: Curves) -> Figure:
     labels = [text(row["run"]) + ("" if row["status"] == "done" else " (failed)") for row in rows]
     all_axes[-1].set_yticks(range(len(rows)), labels, fontsize="small")
     all_axes[-1].set_ylim(len(rows) - 0.5, -0.5)
-    _draw(all_axes[-1], {}, "final objective", "")
+    draw(all_axes[-1], {}, "final objective", "")
     if curves:
         best = {name: (steps, np.minimum.accumulate(v)) for name, (steps, v) in curves.items()}
-        _draw(all_axes[0], best, "iteration", "best objective so far")
-    return figure
-
-
-def paper_objectives(
-    curves: Mapping[str, Any], steps: Sequence[int], seconds: Any, theirs: Any
-) -> Figure:
-    figure, (left, right) = canvas(2)
-    _draw(
-        left, {k: (range(len(v)), v) for k, v in curves.items()}, "upper iteration k", "objective"
-    )
-    times: dict[str, Any] = {"ours": (steps, seconds)}
-    for number, row in enumerate(theirs):
-        if row:
-            left.plot((0, 99), row[:2], "x", color=f"C{number}")
-            left.set_title("Crosses: the authors' values", fontsize="medium")
-    if any(theirs):
-        known = [(d, row[2]) for d, row in zip(steps, theirs, strict=True) if row]
-        times["the authors', on their laptop"] = tuple(zip(*known, strict=True))
-    _draw(right, times, "D", "seconds per upper iteration", log=True)
-    return figure
-
-
-def theorems(
-    means: Mapping[str, Any], steps: Sequence[int], floors: Mapping[str, Any], rate: float
-) -> Figure:
-    figure, all_axes = canvas(3, width=4.4, height=3.6)
-    for axes, (case, own) in zip(all_axes, means.items(), strict=False):
-        last = list(own.values())[-1].numpy()
-        ks = np.arange(1, len(last) + 1)
-        curves = {name: (ks, values.numpy()) for name, values in own.items()}
-        _draw(
-            axes,
-            curves | {"slope of 1 / K": (ks, 0.5 * last[0] / ks)},
-            "K",
-            "mean squared stationarity",
-            True,
-        )
-        axes.set(xscale="log", title=case)
-    bound = max(values[0] for values in floors.values()) * rate ** (np.array(steps) - steps[0])
-    falls = {case: (steps, values) for case, values in floors.items()}
-    falls["slope of λ^D"] = steps, bound
-    _draw(all_axes[2], falls, "D", "squared stationarity at the last k", log=True)
-    all_axes[2].set_title("floor")
+        draw(all_axes[0], best, "iteration", "best objective so far")
     return figure

@@ -28,7 +28,8 @@ def _bar(axes: Any, plan: Plan, group: int, span: float, at: float, height: floa
     axes.broken_barh([(start, green) for start in starts], (at, height), color=_GREEN, linewidth=0)
 
 
-def timing(signals: Signals, plan: Plan) -> Figure:
+def timing_diagram(signals: Signals, plan: Plan) -> Figure:
+    """Each signal group's green within the cycle."""
     names = [text(f"{j.node}  {group.name}") for j in signals.junctions for group in j.groups]
     rows = min(len(names), max(_ROWS, int(np.sqrt(20 * len(names)))))
     columns = -(-len(names) // rows)
