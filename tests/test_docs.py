@@ -89,3 +89,9 @@ def test_the_references_name_every_public_name_and_every_key():
     for page, names in (("api.md", public_names(tb)), ("config.md", build.flatten(Config()))):
         listed = set(re.findall(r"`([\w.]+)", text(ROOT / "docs" / page)))
         assert {name.removesuffix("._target_") for name in names} <= listed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_the_source_files_that_a_page_names_exist(page):
+    for name in re.findall(r"`([a-z_]+/[a-z_/]+\.py)`", text(page)):
+        assert (ROOT / name).is_file() or (ROOT / "torch_botec" / name).is_file()

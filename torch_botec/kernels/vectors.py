@@ -22,16 +22,16 @@ _DOUBLES, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.In
 _INT32 = ir.IntType(32)
 
 
-class _LanesType(types.Type):
+class _VectorType(types.Type):
     def __init__(self) -> None:
-        super().__init__(name="Lanes")
+        super().__init__(name="Vector")
 
 
-_LANES = _LanesType()
-Lanes = Any
+_VECTOR = _VectorType()
+Vector = Any
 
 
-@register_model(_LanesType)
+@register_model(_VectorType)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _DOUBLES)
@@ -42,7 +42,7 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
 
 
 def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _LANES:
+    if kind == _VECTOR:
         return value
     number = context.cast(builder, value, kind, types.float64)
     return _shuffle(builder, builder.insert_element(_DOUBLES(None), number, _INT32(0)), [0] * WIDTH)
@@ -51,11 +51,11 @@ def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 def _arithmetic(function: Any, instruction: str) -> None:
     @type_callable(function)
     def typing(_: Any) -> Any:
-        return lambda first, second: _LANES if _LANES in (first, second) else None
+        return lambda first, second: _VECTOR if _VECTOR in (first, second) else None
 
-    @lower_builtin(function, _LanesType, _LanesType)
-    @lower_builtin(function, _LanesType, types.Number)
-    @lower_builtin(function, types.Number, _LanesType)
+    @lower_builtin(function, _VectorType, _VectorType)
+    @lower_builtin(function, _VectorType, types.Number)
+    @lower_builtin(function, types.Number, _VectorType)
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         both = [_widen(context, builder, *pair) for pair in zip(args, signature.args, strict=True)]
         return getattr(builder, instruction)(*both, flags=["contract"])
@@ -73,8 +73,10 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @primitive
 def splat(_: Any, value: Any) -> Any:
-    """A number in every lane."""
-    return _LANES(value), lambda context, builder, _, args: _widen(context, builder, args[0], value)
+    """A number in every slot."""
+    return _VECTOR(value), lambda context, builder, _, args: _widen(
+        context, builder, args[0], value
+    )
 
 
 @primitive
@@ -82,7 +84,7 @@ def get(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=8, typ=_DOUBLES)
 
-    return _LANES(array, index), generate
+    return _VECTOR(array, index), generate
 
 
 @primitive
@@ -91,22 +93,22 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(args[2], _address(context, builder, signature, args), align=8)
         return context.get_dummy_value()
 
-    return types.none(array, index, _LANES), generate
+    return types.none(array, index, _VECTOR), generate
 
 
 def _mask_table(builder: Any) -> Any:
-    rows = [_INTEGERS([-(mask >> lane & 1) for lane in range(WIDTH)]) for mask in range(2**WIDTH)]
-    table = builder.module.globals.get("lane_masks")
+    rows = [_INTEGERS([-(mask >> slot & 1) for slot in range(WIDTH)]) for mask in range(2**WIDTH)]
+    table = builder.module.globals.get("slot_masks")
     if table is None:
         values = ir.ArrayType(_INTEGERS, len(rows))(rows)
-        table = cgutils.global_constant(builder.module, "lane_masks", values)
+        table = cgutils.global_constant(builder.module, "slot_masks", values)
         table.align = 64
     return table
 
 
 @primitive
 def add_where(_: Any, total: Any, value: Any, mask: Any) -> Any:
-    """`total` plus `value` in the lanes whose bits are set in the byte `mask`."""
+    """`total` plus `value` in the slots whose bits are set in the byte `mask`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         more = _widen(context, builder, args[1], value)
@@ -118,7 +120,7 @@ def add_where(_: Any, total: Any, value: Any, mask: Any) -> Any:
         kept = builder.and_(builder.bitcast(more, _INTEGERS), builder.load(row))
         return builder.fadd(args[0], builder.bitcast(kept, _DOUBLES))
 
-    return _LANES(_LANES, value, types.uint8), generate
+    return _VECTOR(_VECTOR, value, types.uint8), generate
 
 
 @primitive
@@ -126,12 +128,12 @@ def larger(_: Any, first: Any, second: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *args), *args)
 
-    return _LANES(_LANES, _LANES), generate
+    return _VECTOR(_VECTOR, _VECTOR), generate
 
 
 @primitive
 def across(_: Any, value: Any) -> Any:
-    """The sum of the lanes."""
+    """The sum of the slots."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         total = args[0]
@@ -139,7 +141,7 @@ def across(_: Any, value: Any) -> Any:
             total = builder.fadd(total, _shuffle(builder, total, [i ^ step for i in range(WIDTH)]))
         return builder.extract_element(total, _INT32(0))
 
-    return types.float64(_LANES), generate
+    return types.float64(_VECTOR), generate
 
 
 @primitive
@@ -152,7 +154,7 @@ def _scaled(_: Any, value: Any, shifted: Any, x: Any) -> Any:
         tiny = builder.fcmp_ordered("<", args[2], _DOUBLES([_FLOOR] * WIDTH))
         return builder.select(tiny, _DOUBLES([0.0] * WIDTH), product)
 
-    return _LANES(_LANES, _LANES, _LANES), generate
+    return _VECTOR(_VECTOR, _VECTOR, _VECTOR), generate
 
 
 # Shares below e^-600 become 0. Products of the others stay clear of denormals, which are slow.
@@ -164,7 +166,7 @@ _LN2_LOW = 7.371002565167799e-13
 
 
 @inline
-def exp_negative(x: Lanes) -> Lanes:
+def exp_negative(x: Vector) -> Vector:
     """exp(x) for x ≤ 0: x = k ln 2 + r, and a Taylor polynomial of degree 12 for |r| ≤ ½ ln 2."""
     shifted = x * _LOG2_E + _ROUNDER
     k = shifted - _ROUNDER

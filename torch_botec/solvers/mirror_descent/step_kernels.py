@@ -22,7 +22,7 @@ class Tape(NamedTuple):
 
     flows: Array  # (rows, links)
     states: Array  # (rows, links)
-    shares: Array  # (steps + 1, all rows' lanes), or no columns: they are then recomputed
+    shares: Array  # (steps + 1, all rows' slots), or no columns: they are then recomputed
 
 
 class Steps(NamedTuple):

@@ -1,4 +1,4 @@
-"""The incidence compiled for many products: eight pairs side by side in vector lanes.
+"""The incidence compiled for many products: eight pairs side by side in a vector.
 
 Links that all routes of a pair use cannot sway its choice, so they are set aside, and pairs with
 one route drop out. Eight pairs with equally many routes, and with many links in common, form a
@@ -44,11 +44,11 @@ class Tiles(NamedTuple):
 
 
 class Placing(NamedTuple):
-    """Where the pairs and routes stand. A spare lane repeats its tile's first pair, unmasked."""
+    """Where the pairs and routes stand. A spare slot repeats its tile's first pair, unmasked."""
 
     tiles: Tiles
     pair: Array  # (tiles · 8,)
-    real: Array  # (tiles · 8,): is it no spare lane?
+    real: Array  # (tiles · 8,): is it no spare slot?
     route: Array  # (rows · 8,)
 
 
@@ -86,9 +86,9 @@ def _group(routes: Incidence, order: Array, window: int) -> tuple[Array, Array]:
     route = np.full((tiles * count, WIDTH), -1)
     rows_of, row = np.zeros(routes.num_links, np.int64), np.arange(count)
     for at in range(len(order)):
-        tile, lane = at // WIDTH, at % WIDTH
+        tile, slot = at // WIDTH, at % WIDTH
         best, most = at, -(2**62)
-        for other in range(at, min(at + (window if lane else 0), len(order))):
+        for other in range(at, min(at + (window if slot else 0), len(order))):
             score = _fit(routes, order[other], rows_of, row)
             if score > most:
                 best, most = other, score
@@ -98,10 +98,10 @@ def _group(routes: Incidence, order: Array, window: int) -> tuple[Array, Array]:
         order[at] = pair
         _fit(routes, pair, rows_of, row)
         for j in range(count):
-            route[tile * count + row[j], lane] = routes.pair_start[pair] + j
+            route[tile * count + row[j], slot] = routes.pair_start[pair] + j
             for link in links_of(routes, routes.pair_start[pair] + j):
                 rows_of[link] |= (row[j] < 8) << 8 * (row[j] & 7)
-        for pair in order[at - lane : at + 1 if lane == WIDTH - 1 else 0]:
+        for pair in order[at - slot : at + 1 if slot == WIDTH - 1 else 0]:
             for e in range(
                 routes.start[routes.pair_start[pair]], routes.start[routes.pair_start[pair + 1]]
             ):
@@ -119,13 +119,13 @@ def _entries(routes: Incidence, route: Array) -> tuple[Array, Array, Array]:
     place, end = np.full(routes.num_links, -1), 0
     for r in range(len(route)):
         first = end
-        for lane in range(WIDTH):
-            if route[r, lane] >= 0:
-                for step in links_of(routes, route[r, lane]):
+        for slot in range(WIDTH):
+            if route[r, slot] >= 0:
+                for step in links_of(routes, route[r, slot]):
                     if place[step] < first:
                         place[step], row[end], link[end] = end, r, step
                         end += 1
-                    mask[place[step]] |= 1 << lane
+                    mask[place[step]] |= 1 << slot
     return row[:end], link[:end], mask[:end]
 
 
