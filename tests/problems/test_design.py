@@ -107,7 +107,7 @@ def test_a_file_may_name_links_by_their_nodes_and_leave_blanks(tmp_path):
 )
 def test_bad_candidates_are_refused_by_row_before_any_solve(tmp_path, monkeypatch, row, message):
     (tmp_path / "c.csv").write_text(f"link,lower,upper,price\n1,3,9,1\n{row}\n")
-    monkeypatch.delattr(tb.TrafficEquilibriumLayer, "_solve")
+    monkeypatch.setattr(tb.TrafficEquilibriumLayer, "_solve", None)
     with pytest.raises(tb.InputError, match=message):
         CapacityDesign(tb.datasets.sioux_falls(), tmp_path / "c.csv", budget=10)
 
