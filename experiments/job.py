@@ -19,6 +19,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from torch import distributed
 
+from torch_botec import progress
 from torch_botec.conf.schema import Config
 from torch_botec.errors import ConvergenceError, InputError
 
@@ -64,6 +65,7 @@ def _ranks(config: Config) -> Iterator[None]:
 def _perform(config: Config, folder: Path, hydra: Any) -> None:
     swept = hydra.mode == RunMode.MULTIRUN
     check_sections(config)
+    progress.silent = not config.progress
     torch.set_num_threads(_threads(config, hydra.launcher if swept else None))
     torch.manual_seed(config.seed)
     if swept and config.resume and Path(config.resume, "multirun.yaml").is_file():

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_botec import progress
 from torch_botec.conf.schema import Config
 from torch_botec.diagnostics import Diagnostics
 from torch_botec.errors import InputError, warn
@@ -78,8 +79,13 @@ def run(config: Config, output: Output, problem: Problem, **scalars: float) -> O
     tags = {k: str(v) for k, v in build.flatten(config).items() if k.startswith(_TAGGED)}
     before = problem.wardrop()
     with output.bar(config.iterations or default_iterations(problem), config.experiment) as bar:
+        compiled = progress.compilations
 
         def log(record: dict[str, float]) -> None:
+            nonlocal compiled
+            if compiled != progress.compilations:  # that time says nothing of the time to come
+                compiled = progress.compilations
+                bar.unpause()
             shown = {name: v for name, v in record.items() if name != "iteration"}
             output.scalars(shown, int(record["iteration"]))
             if "objective" in record:

@@ -5,7 +5,7 @@ from support import ROOT
 
 # From the bottom up, as in docs/architecture.md.
 ORDER = [
-    "errors",
+    "errors progress",
     "storage",
     "kernels",
     "solvers",
