@@ -66,9 +66,19 @@ def together(size: int, job: Callable[[int], Any], barrier: Array | None = None)
 
 def for_each(count: int, size: int, job: Callable[[int], Any]) -> list[Any]:
     """Run job(0), ..., job(count - 1) on `size` threads, and return their results in order."""
-    size = max(1, min(size, count))
+    size = min(size, count)
+    if size <= 1:
+        return [job(i) for i in range(count)]
     parts = together(size, lambda rank: [job(i) for i in range(rank, count, size)])
     return [parts[i % size][i // size] for i in range(count)]
+
+
+def in_parts(count: int, least: int, job: Callable[[int, int], Any]) -> list[Any]:
+    """Run job(first, last) on equal parts of range(count), each of at least `least` items."""
+    if count < 2 * least:
+        return [job(0, count)]
+    size = thread_count(count, max(least, 1))
+    return together(size, lambda rank: job(count * rank // size, count * (rank + 1) // size))
 
 
 @primitive

@@ -132,6 +132,16 @@ def larger(_: Any, first: Any, second: Any) -> Any:
 
 
 @primitive
+def if_less(_: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
+    """`then` in the slots where first < second, and `otherwise` in the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args[:2]), *args[2:])
+
+    return _VECTOR(_VECTOR, _VECTOR, _VECTOR, _VECTOR), generate
+
+
+@primitive
 def across(_: Any, value: Any) -> Any:
     """The sum of the slots."""
 
