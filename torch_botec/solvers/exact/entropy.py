@@ -1,0 +1,148 @@
+"""Proportional route flows: of all that give the link flows x, those of greatest entropy.
+
+They are a logit choice among the cheapest routes, f = ξ ∘ softmax(−P λ), with the λ that minimises
+
+    Φ(λ) = Σ ξ ln Σ exp(−P λ) + λ · x,    ∇Φ = x − Pᵀf,    ∇²Φ = S = Σ ξ PᵀBP.
+
+So all pairs split over a detour in the same ratio. No route is listed: each pass is over the
+junctions at which routes meet, and the distinct detours between them.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ...errors import ConvergenceError
+from ...kernels.incidence import dot
+from ...kernels.jit import Array
+from ..route_sets import Ends, Forks
+from . import detours, fork_kernels
+from .cheapest import first_ways
+from .entropy_factor import HessianFactors
+from .krylov import Krylov, conjugate_gradients
+
+_TOLERANCE = 1e-10  # of the largest link flow
+_MOST_STEPS = 200
+_MOST_GRADIENT_STEPS = 500
+_STALE = 20  # gradient steps, after which the factors are made anew
+
+
+class Proportions:
+    """`share` is each way's part of those who arrive at its junction, and `flow` its trips."""
+
+    def __init__(self, forks: Forks, ends: Ends, demand: Array, link_flow: Array) -> None:
+        self.forks, self.ends, self.num_links = forks, ends, len(link_flow)
+        self.graph = forks.start, forks.before
+        self.junction = np.repeat(np.arange(1, len(forks.start)), np.diff(forks.start))
+        first, keys = first_ways(forks), detours.keys_of(forks.ways, self.num_links)
+        other = np.flatnonzero(first != np.arange(len(first)))
+        self.detours = detours.DetourSet(forks.ways, keys, other, first[other], self.num_links)
+        self._ones = np.ones(len(first))
+        self._ending = np.bincount(ends.before, demand, len(forks.start))
+        self.allowed = _TOLERANCE * link_flow.max()
+        self._solve(link_flow - ends.routes.load(demand, self.num_links))
+
+    def _way_values(self, link_values: Array) -> Array:
+        """What each way has more than its junction's first."""
+        found, result = self.detours, np.zeros(len(self._ones))
+        result[found.route] = found.sign * detours.differences(found.rows, link_values)[found.row]
+        return result
+
+    def _link_values(self, way_values: Array) -> Array:
+        """The transpose of `_way_values`."""
+        found = self.detours
+        amounts = np.bincount(found.row, found.sign * way_values[found.route], len(found))
+        return detours.combine(found.rows, amounts.astype(float), self.num_links)
+
+    def _choose(self, way_cost: Array) -> None:
+        inclusive, self.log_share = np.empty(len(self._ending)), np.empty(len(way_cost))
+        fork_kernels.choose(*self.graph, way_cost, inclusive, self.log_share)
+        self.share = np.exp(self.log_share)
+        self.flow = self._spread(self._ending.copy(), np.zeros(len(way_cost)))
+
+    def _spread(self, arriving: Array, flow: Array) -> Array:
+        fork_kernels.spread(*self.graph, self.share, arriving, flow)
+        return flow
+
+    def mean(self, way_values: Array, kept: Array | None = None) -> Array:
+        """The mean sum along the routes to each junction; a way keeps `kept` of the sum before."""
+        mean = np.zeros(len(self._ending))
+        fork_kernels.average(
+            *self.graph, self.share, self._ones if kept is None else kept, way_values, mean
+        )
+        return mean
+
+    def _pull(self, log_share_bar: Array) -> Array:
+        """The adjoint of −λ, from that of the log shares."""
+        arriving = -np.bincount(self.junction, log_share_bar, len(self._ending)).astype(float)
+        return self._link_values(self._spread(arriving, log_share_bar.copy()))
+
+    def _hessian(self, link_values: Array) -> Array:
+        values = self._way_values(link_values)
+        mean = self.mean(values)
+        moved = self.flow * (values + mean[self.forks.before] - mean[self.junction])
+        return self._link_values(self._spread(np.zeros(len(mean)), moved))
+
+    @cached_property
+    def _factors(self) -> HessianFactors:
+        return HessianFactors(self.forks, self.junction, self.detours)
+
+    def _invert(self, right: Array, damping: float, tol: float, anew: bool) -> Krylov:
+        """Solve (S + damping) y = right, with new factors or the last ones."""
+        factors = self._factors
+        if anew:
+            factors.factor(self.share, self.flow, damping)
+        ridge = factors.ridge(damping)
+        return conjugate_gradients(
+            lambda v: self._hessian(v) + ridge * v, factors.solve, right, tol, _MOST_GRADIENT_STEPS
+        )
+
+    def _solve(self, shifted: Array) -> None:
+        """Newton's method. `shifted` is x less the flows that all first ways would give.
+
+        A route that x leaves no room for loses a factor of about e in each step.
+        """
+        way_cost, damping, anew = np.zeros(len(self._ones)), 0.1, True
+        error = np.inf
+        self._choose(way_cost)
+        miss = self._link_values(self.flow) - shifted
+        for _ in range(_MOST_STEPS):
+            before, error = error, np.abs(miss).max()
+            # Where Newton's steps converge quickly, a few more digits are nearly free.
+            if error <= self.allowed and not 1e-4 * self.allowed < error < 0.1 * before:
+                return
+            found = self._invert(miss, damping * error, 1e-3, anew)
+            step, fall, length = self._way_values(found.solution), dot(miss, found.solution), 1.0
+            while True:
+                self._choose(way_cost + length * step)
+                miss = self._link_values(self.flow) - shifted
+                if dot(miss, found.solution) >= -0.3 * fall or length < 1e-6:
+                    break
+                length *= 0.5
+            way_cost += length * step
+            damping = max(damping / 3, 1e-4) if length == 1 else damping * 3
+            anew = found.iterations > _STALE
+        raise ConvergenceError(
+            f"The proportional route flows still miss a link's flow by {error:.2g} after "
+            f"{_MOST_STEPS} steps. Solve the equilibrium to a smaller gap."
+        )
+
+    def adjoints(self, log_share_bar: Array) -> tuple[Array, Array]:
+        """The adjoints of the link flows and of the demand, from that of the log shares."""
+        push = self._pull(log_share_bar)
+        flow_bar = np.zeros(self.num_links)
+        if len(self.detours) and push.any():
+            found = self._invert(push, 1e-6 * self.allowed, 1e-9, anew=True)
+            if not found.finished:
+                raise ConvergenceError(
+                    "The derivative of the proportional route flows did not converge. "
+                    "Solve the equilibrium to a smaller gap, or use an eta above 0."
+                )
+            flow_bar = found.solution
+        along = (
+            self.ends.routes.totals(flow_bar)
+            + self.mean(self._way_values(flow_bar))[self.ends.before]
+        )
+        return flow_bar, -along
