@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 
 from torch_botec.conf.schema import Config
+from torch_botec.progress import showing_gap
 from torch_botec.report import maps, plots
 
 from . import build
@@ -15,7 +16,8 @@ from .output import Output
 def run(config: Config, output: Output) -> None:
     network, _ = build.network_and_demand(config)
     layer = build.layer(config, network)
-    found = layer()
+    with showing_gap(layer.tol):
+        found = layer()
     output.links(network, found.link_flow, found.link_time, cost=found.link_cost)
     output.pairs("od_costs", network, demand=network.demand, cost=found.od_cost)
     history = found.residual_history
@@ -32,10 +34,10 @@ def run(config: Config, output: Output) -> None:
     total, gap = float(found.total_travel_time), float(found.relative_gap())
     result = {"initial_objective": total, "objective": total, "relative_gap": gap}
     output.finish(
-        result | {"iterations": found.iterations, "routes": len(found.routes)},
+        result | {"iterations": found.iterations, "routes": len(found.solver_routes)},
         [
             f"{network}",
             f"Total travel time {total:,.10g}, at relative gap {gap:.2g}, after "
-            f"{found.iterations:,} iterations, on {len(found.routes):,} routes.",
+            f"{found.iterations:,} iterations, on {len(found.solver_routes):,} routes.",
         ],
     )

@@ -20,7 +20,7 @@ from torch_botec.errors import InputError
 from torch_botec.io import read_network, read_routes, read_scenarios
 from torch_botec.layer import TrafficEquilibriumLayer
 from torch_botec.network.network import Network
-from torch_botec.network.routes import shortest_routes
+from torch_botec.network.routes import first_routes, shortest_routes
 
 _SEARCH = "iterations resume scheduler loss search diagnostics"
 _SECTIONS = {
@@ -85,9 +85,11 @@ def network_and_demand(config: Config) -> tuple[Network, Tensor | None]:
 def layer(config: Config, network: Network) -> TrafficEquilibriumLayer:
     own, k = config.layer, config.routes.k
     if config.routes.path is None:
-        if k is None:
-            k = 1 if own.grow_routes and own.eta == 0 else 5
-        return TrafficEquilibriumLayer(shortest_routes(network, k), **asdict(own))
+        if k is None and own.grow_routes and own.eta == 0:
+            return TrafficEquilibriumLayer(first_routes(network), **asdict(own))
+        return TrafficEquilibriumLayer(
+            shortest_routes(network, 5 if k is None else k), **asdict(own)
+        )
     if k is not None:
         raise InputError("routes.k has no effect beside routes.path. Give one of them.")
     return TrafficEquilibriumLayer(read_routes(network, config.routes.path), **asdict(own))

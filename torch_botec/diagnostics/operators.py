@@ -13,7 +13,7 @@ from torch import Tensor
 from ..errors import ConvergenceError
 from ..kernels.jit import Array
 from ..kernels.simplices import to_array
-from ..solvers.exact.cost_models import slopes
+from ..solvers.exact.costs import slopes
 from ..solvers.exact.krylov import norm, solve_unsymmetric
 from ..solvers.exact.logit_response import Response
 from ..solvers.lower_level import Linearisation, LowerLevel

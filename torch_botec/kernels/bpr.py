@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .jit import Array, inline, kernel, loop
+from .jit import Array, inline, inner, loop
 
 CAPACITY, FREE_FLOW_TIME, B, POWER, TOLL = range(5)
 
@@ -38,12 +38,16 @@ def time_and_slope(table: Array, link: int, flow: float) -> tuple[float, float]:
     return free * (1.0 + b * load), free * b * slope
 
 
-@kernel
+@loop
+def _evaluate(table: Array, flow: Array, time: Array, slope: Array) -> None:
+    for link in range(len(flow)):
+        time[link], slope[link] = time_and_slope(table, link, flow[link])
+
+
 def evaluate(table: Array, flow: Array) -> tuple[Array, Array]:
     """Every link's time and slope."""
     time, slope = np.empty(len(flow)), np.empty(len(flow))
-    for link in range(len(flow)):
-        time[link], slope[link] = time_and_slope(table, link, flow[link])
+    _evaluate(table, flow, time, slope)
     return time, slope
 
 
@@ -56,7 +60,7 @@ def is_quartic(table: Array) -> bool:
     return odd == 0
 
 
-@loop
+@inner
 def times(table: Array, quartic: bool, flow: Array, time: Array) -> None:
     capacity, free, b = table[CAPACITY], table[FREE_FLOW_TIME], table[B]
     if quartic:
@@ -68,7 +72,7 @@ def times(table: Array, quartic: bool, flow: Array, time: Array) -> None:
             time[link] = time_and_slope(table, link, flow[link])[0]
 
 
-@loop
+@inner
 def pull_back(
     table: Array,
     quartic: bool,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from .jit import Array, inline, kernel, loop, primitive
+from .jit import Array, inline, inner, kernel, loop, primitive
 
 
 class Incidence(NamedTuple):
@@ -61,22 +61,37 @@ def links_of(_: Any, incidence: Any, route: Any) -> Any:
 
 @inline
 def total(values: Array, links: Array) -> float:
-    result = 0.0
-    for j in range(len(links)):
-        result += values[links[j]]
-    return result
+    """Two sums take turns, so that neither waits for the other's additions."""
+    count, one = np.uint64(len(links)), np.uint64(1)
+    j, even, odd = np.uint64(0), 0.0, 0.0
+    while j + one < count:
+        even += values[links[j]]
+        odd += values[links[j + one]]
+        j += one + one
+    if j < count:
+        even += values[links[j]]
+    return even + odd
+
+
+@loop
+def dot(first: Array, second: Array) -> float:
+    """An inner product that leaves BLAS, and its threads, alone."""
+    even = odd = 0.0
+    for i in range(len(first) // 2):
+        even += first[2 * i] * second[2 * i]
+        odd += first[2 * i + 1] * second[2 * i + 1]
+    return even + odd + (first[-1] * second[-1] if len(first) % 2 else 0.0)
 
 
 @inline
 def copy_into(target: Array, position: int, source: Array) -> int:
     """Copy `source` to target[position:], and return where it ends."""
-    window = target[position : position + len(source)]
     for j in range(len(source)):
-        window[j] = source[j]
+        target[np.uint64(position + j)] = source[j]
     return position + len(source)
 
 
-@loop
+@inner
 def same(first: Array, second: Array) -> bool:
     if len(first) != len(second):
         return False
@@ -86,83 +101,68 @@ def same(first: Array, second: Array) -> bool:
     return j == len(first)
 
 
-@kernel
-def with_room(buffer: Array, size: int) -> Array:
-    """`buffer`, or a larger copy of it that holds at least `size` entries."""
-    if size <= len(buffer):
-        return buffer
-    larger = np.empty(2 * size, buffer.dtype)
-    copy_into(larger, 0, buffer)
-    return larger
+@loop
+def _gather(incidence: Incidence, link_values: Array, result: Array) -> None:
+    for route in range(len(result)):
+        result[route] = total(link_values, links_of(incidence, route))
 
 
-@kernel
 def gather(incidence: Incidence, link_values: Array) -> Array:
     """P c: (links,) -> (routes,)."""
     result = np.empty(len(incidence.start) - 1)
-    for route in range(len(result)):
-        result[route] = total(link_values, links_of(incidence, route))
+    _gather(incidence, link_values, result)
     return result
 
 
-@kernel
-def scatter(incidence: Incidence, route_values: Array) -> Array:
-    """Pᵀ f: (routes,) -> (links,)."""
-    result = np.zeros(incidence.num_links)
+@loop
+def _scatter(incidence: Incidence, route_values: Array, result: Array) -> None:
     for route in range(len(route_values)):
         value = route_values[route]
         if value != 0.0:
             links = links_of(incidence, route)
             for j in range(len(links)):
                 result[links[j]] += value
+
+
+def scatter(incidence: Incidence, route_values: Array) -> Array:
+    """Pᵀ f: (routes,) -> (links,)."""
+    result = np.zeros(incidence.num_links)
+    _scatter(incidence, route_values, result)
     return result
 
 
-@kernel
-def strip(incidence: Incidence) -> Incidence:
-    """Each route without the links that all routes of its pair use: what choice depends on."""
-    pair_start = incidence.pair_start
-    start = np.zeros(len(incidence.start), np.int64)
-    kept = np.empty(len(incidence.links) + 1, np.uint32)
-    uses = np.zeros(incidence.num_links, np.int32)
-    end = 0
-    for pair in range(len(pair_start) - 1):
-        first, last = pair_start[pair], pair_start[pair + 1]
-        if last - first == 1:
-            start[last] = end
-            continue
-        entries = incidence.links[incidence.start[first] : incidence.start[last]]
-        for j in range(len(entries)):
-            uses[entries[j]] += 1
+@loop
+def _split(routes: Incidence, own: Incidence, shared: Incidence, uses: Array) -> None:
+    end = shared_end = 0
+    for pair in range(len(routes.pair_start) - 1):
+        first, last = routes.pair_start[pair], routes.pair_start[pair + 1]
+        for entry in range(routes.start[first], routes.start[last]):
+            uses[routes.links[entry]] += 1
         for route in range(first, last):
-            links = links_of(incidence, route)
-            for j in range(len(links)):
-                kept[end] = links[j]
-                end += uses[links[j]] < last - first
-            start[route + 1] = end
-        for j in range(len(entries)):
-            uses[entries[j]] = 0
-    return Incidence(pair_start, start, kept[:end], incidence.num_links)
+            for entry in range(routes.start[route], routes.start[route + 1]):
+                link = routes.links[entry]
+                if uses[link] < last - first:
+                    own.links[end] = link
+                    end += 1
+                elif route == first:
+                    shared.links[shared_end] = link
+                    shared_end += 1
+            own.start[route + 1] = end
+        shared.start[pair + 1] = shared_end
+        for entry in range(routes.start[first], routes.start[last]):
+            uses[routes.links[entry]] = 0
 
 
-@kernel
-def common(incidence: Incidence, stripped: Incidence) -> Incidence:
-    """What `strip` left out, as one route a pair."""
-    pairs = len(incidence.pair_start) - 1
-    start = np.zeros(pairs + 1, np.int64)
-    kept = np.empty(len(incidence.links), np.uint32)
-    end = 0
-    for pair in range(pairs):
-        own = links_of(stripped, incidence.pair_start[pair])
-        seen = 0
-        for link in links_of(incidence, incidence.pair_start[pair]):
-            if seen < len(own) and own[seen] == link:
-                seen += 1
-            else:
-                kept[end] = link
-                end += 1
-        start[pair + 1] = end
-    return Incidence(np.arange(pairs + 1), start, kept[:end].copy(), incidence.num_links)
+def split(routes: Incidence) -> tuple[Incidence, Incidence]:
+    """Each route without the links that all of its pair's use; and those, as one route a pair."""
+    pair_start, start, links, num_links = routes
+    each = np.arange(len(pair_start))
+    own = Incidence(pair_start, np.zeros_like(start), np.empty_like(links), num_links)
+    shared = Incidence(each, np.zeros_like(each), np.empty_like(links), num_links)
+    _split(routes, own, shared, np.zeros(num_links, np.int64))
+    return own._replace(links=own.links[: own.start[-1]]), shared._replace(
+        links=shared.links[: shared.start[-1]]
+    )
 
 
 @kernel
@@ -202,24 +202,3 @@ def union(old: Incidence, keep: Array, new: Incidence) -> tuple[Incidence, Array
     copy_into(links, run_at, old.links[run_from:run_to])
     merged = Incidence(pair_start, start[: count + 1], links[: start[count]], old.num_links)
     return merged, old_place, new_place
-
-
-@kernel
-def arrange(pair: Array, start: Array, links: Array, pairs: int, num_links: int) -> Incidence:
-    """Sort routes, given in any order with their pairs, by pair. Ties keep their order."""
-    pair_start = np.zeros(pairs + 1, np.int64)
-    for route in range(len(pair)):
-        pair_start[pair[route] + 1] += 1
-    for i in range(pairs):
-        pair_start[i + 1] += pair_start[i]
-    free = pair_start.copy()
-    order = np.empty(len(pair), np.int64)
-    for route in range(len(pair)):
-        order[free[pair[route]]] = route
-        free[pair[route]] += 1
-    new_start = np.zeros(len(pair) + 1, np.int64)
-    new_links = np.empty(len(links), np.uint32)
-    for place, old in enumerate(order):
-        row = links[start[old] : start[old + 1]]
-        new_start[place + 1] = copy_into(new_links, new_start[place], row)
-    return Incidence(pair_start, new_start, new_links, num_links)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .incidence import Incidence, common, gather, pair_of_route, scatter, strip
+from .incidence import Incidence, gather, pair_of_route, scatter, split
 from .jit import Array
 
 T = TypeVar("T")
@@ -23,7 +23,9 @@ def uses_kernels(device: torch.device) -> bool:
 
 def to_array(tensor: Tensor) -> Array:
     """A contiguous float64 array, which may share the tensor's memory."""
-    return tensor.detach().to("cpu", torch.float64).contiguous().numpy()
+    if tensor.dtype != torch.float64:
+        tensor = tensor.double()
+    return np.asarray(tensor.numpy(force=True), order="C")
 
 
 class _Product(torch.autograd.Function):
@@ -61,14 +63,18 @@ class Simplices:
         return pair_of_route(self.incidence)
 
     @cached_property
+    def _split(self) -> tuple[Incidence, Incidence]:
+        return split(self.incidence)
+
+    @property
     def stripped(self) -> Incidence:
         """The routes without the links that all routes of their pair use."""
-        return strip(self.incidence)
+        return self._split[0]
 
-    @cached_property
+    @property
     def common(self) -> Incidence:
         """The links that all routes of a pair use, as one route a pair."""
-        return common(self.incidence, self.stripped)
+        return self._split[1]
 
     def derived(self, build: Callable[..., T], *arguments: Hashable) -> T:
         """build(self, *arguments), made once: where a solver keeps its own form of the routes."""

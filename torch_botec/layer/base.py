@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
-from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -78,8 +77,8 @@ class SolverLayer(WarmStart):
         """The problem on the routes that mirror descent takes, and its first logits."""
         return problem, self._start(problem, finite=True)
 
-    def _searches(self, problem: LowerLevel) -> Callable[[], Search] | None:
-        """What makes a route search for each problem of the batch, if routes may grow."""
+    def _search(self) -> Search | None:
+        """What finds new routes, if routes may grow."""
         return None
 
     def _solve(self, problem: LowerLevel) -> tuple[Solution, bool]:
@@ -88,4 +87,4 @@ class SolverLayer(WarmStart):
             return recursion.solve(*self.descent_start(problem), self.steps, self.step_size), True
         start = self._start(problem, finite=False)
         limits = (self.tol, self.backward_tol, self.max_iterations)
-        return implicit.solve(problem, start, self._searches(problem), *limits)
+        return implicit.solve(problem, start, self._search(), *limits)

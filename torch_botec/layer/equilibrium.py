@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,9 @@ from ..kernels.incidence import gather
 from ..kernels.jit import Array
 from ..kernels.simplices import to_array
 from ..network.routes import Routes
-from ..solvers.exact import levelling
-from ..solvers.exact.iterates import logit_excess, relative
+from ..solvers.exact.logit import logit_excess
 from ..solvers.lower_level import BackwardReport, LowerLevel, Solution
+from ..solvers.route_sets import excess_cost, relative
 from .eager import eager
 
 
@@ -24,6 +24,7 @@ class Equilibrium:
 
     Attributes:
         routes: The `Routes` that `route_share` and `route_flow` refer to.
+        network: The layer's.
         iterations: Mirror-descent steps, or iterations of the exact solver.
         backward_report: For the exact solver, the `iterations` and `residual` of the last
             backward solve. None where there can be none.
@@ -36,8 +37,12 @@ class Equilibrium:
         solution: Solution,
         dtype: torch.dtype,
         closed: Tensor | None,
+        grown: bool,
     ) -> None:
-        self.routes, self.iterations = routes, solution.iterations
+        self.network, self.iterations = routes.network, solution.iterations
+        self.routes = self.solver_routes = routes
+        if solution.proportional is not None and grown:
+            self.routes = Routes.of(routes.network, solution.proportional.routes)
         self.backward_report: BackwardReport | None = solution.backward
         self._solution, self._dtype, self._closed = solution, dtype, closed
         self._eta, self._weighted, self._batch = problem.eta, problem.weighted, problem.batch
@@ -45,27 +50,36 @@ class Equilibrium:
         self._grad, self._cache = torch.is_grad_enabled(), dict[str, Tensor]()
 
     def __repr__(self) -> str:
-        return f"Equilibrium(batch={self._batch}, {self.routes}, iterations={self.iterations})"
+        return f"Equilibrium(batch={self._batch}, {self.network}, iterations={self.iterations})"
+
+    def _as_in_the_call(self, compute: Callable[[], Tensor]) -> Tensor:
+        """Work a result out with a graph, or without one, as the call itself would have."""
+        inference = self._solution.flow.is_inference()
+        if (inference, self._grad) == (torch.is_inference_mode_enabled(), torch.is_grad_enabled()):
+            return compute()
+        # Leaving inference mode turns gradients on, so that comes first.
+        with torch.inference_mode(inference), torch.set_grad_enabled(self._grad):
+            return compute()
 
     @eager
     def _once(self, name: str, compute: Callable[[], Tensor]) -> Tensor:
-        """Work a result out on first use, as the call itself would have."""
         if name not in self._cache:
-            # Leaving inference mode turns gradients on, so that comes first.
-            inference = self._solution.flow.is_inference()
-            with torch.inference_mode(inference), torch.set_grad_enabled(self._grad):
-                self._cache[name] = compute()
+            self._cache[name] = self._as_in_the_call(compute)
         return self._cache[name]
 
-    def _result(self, name: str, compute: Callable[[], Tensor]) -> Tensor:
-        def shaped() -> Tensor:
-            flat = compute()
-            return flat.reshape(self._batch + flat.shape[1:]).to(self._dtype)
+    def _shaped(self, flat: Tensor) -> Tensor:
+        shaped = flat.reshape(self._batch + flat.shape[1:])
+        return shaped if shaped.dtype == self._dtype else shaped.to(self._dtype)
 
-        return self._once(name, shaped)
+    def _result(self, name: str, compute: Callable[[], Tensor]) -> Tensor:
+        return self._once(name, lambda: self._shaped(compute()))
 
     def _shares(self) -> Tensor:
-        return self._once("shares", self._solution.shares)
+        """On `routes`. At Wardrop's equilibrium they are the proportional ones."""
+        proportional, flow = self._solution.proportional, self._solution.flow
+        if proportional is None:
+            return self._once("shares", self._solution.shares)
+        return self._once("shares", lambda: proportional.shares(flow, self._demand))
 
     def _costs(self) -> Tensor:
         time = self._solution.time
@@ -97,21 +111,47 @@ class Equilibrium:
     @property
     def route_flow(self) -> Tensor:
         """ξ ∘ h: (..., routes)."""
-        where = self._solution.simplices
+        where = self.routes.simplices
         return self._result("route_flow", lambda: where.spread(self._demand) * self._shares())
+
+    @property
+    def od_flow(self) -> Tensor:
+        """The trips that each pair makes: (..., pairs)."""
+        return self._result("od_flow", self._demand.clone)
 
     @property
     def od_cost(self) -> Tensor:
         """The mean cost of a pair's travellers: (..., pairs)."""
 
         def compute() -> Tensor:
-            where, shares = self._solution.simplices, self._shares()
-            if self._eta == 0 and self._solution.residuals is not None:
-                # Used routes cost the same, so shifts between them do not count.
-                shares = shares.detach()
+            # At Wardrop's equilibrium used routes cost the same, so the solver's own shares do.
+            where = self._solution.simplices
+            shares = (
+                self._shares() if self._solution.proportional is None else self._solution.shares()
+            )
             return where.pair_sum(shares * where.route_sum(self._costs()))
 
         return self._result("od_cost", compute)
+
+    @eager
+    def select_link(self, links: Iterable[Hashable] | Hashable) -> Tensor:
+        """Each OD pair's trips that use any of the links with these ids: (..., pairs).
+
+        At Wardrop's equilibrium they are those of the proportional route flows.
+        """
+        chosen = np.zeros(self.network.num_links, bool)
+        chosen[self.network.link_indices(links)] = True
+        solution, where = self._solution, self._solution.simplices
+
+        def compute() -> Tensor:
+            if solution.proportional is not None:
+                return self._demand * solution.proportional.part_using(
+                    solution.flow, self._demand, chosen
+                )
+            using = torch.from_numpy(gather(where.incidence, 1.0 * chosen) > 0)
+            return self._demand * where.pair_sum(self._shares() * using.to(self._demand.device))
+
+        return self._as_in_the_call(lambda: self._shaped(compute()))
 
     @property
     def total_travel_time(self) -> Tensor:
@@ -156,9 +196,7 @@ class Equilibrium:
         for demand, flow, cost, logits in self._arrays():
             routes, route_cost = where.incidence, gather(where.incidence, cost)
             if self._eta == 0:
-                excess = levelling.excess_cost(
-                    routes.pair_start, demand, np.exp(logits), route_cost
-                )[0]
+                excess = excess_cost(routes.pair_start, demand, np.exp(logits), route_cost)
             else:
                 ones = np.ones_like(demand)
                 weight, scale = (demand, ones) if self._weighted else (ones, demand)
@@ -170,7 +208,7 @@ class Equilibrium:
     @eager
     def relative_gap(self) -> Tensor:
         """1 − (cost if all took a shortest route in the whole network) / (actual cost): (...)."""
-        where, search, values = self._solution.simplices, self.routes.network.route_search(), []
+        where, search, values = self._solution.simplices, self.network.route_search, []
         for demand, flow, cost, logits in self._arrays():
             dearer = gather(where.incidence, cost) - search.least_costs(cost)[where.pair]
             values.append(

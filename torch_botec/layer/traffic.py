@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +10,8 @@ from torch import Tensor
 from ..errors import ConvergenceError, InputError
 from ..kernels import simplices
 from ..network.network import Network
-from ..network.routes import Routes, shortest_routes
+from ..network.routes import Routes, first_routes
+from ..progress import showing_gap
 from ..solvers.lower_level import LowerLevel
 from ..solvers.mirror_descent import forward_mode, growth
 from ..solvers.route_sets import Search
@@ -114,13 +113,11 @@ class TrafficEquilibriumLayer(SolverLayer):
         problem, start = super().descent_start(problem)
         if not self.grow_routes:
             return problem, start
-        search = self.routes.network.route_search()
+        search = self.routes.network.route_search
         return growth.grow(problem, start, search, self.steps, self.step_size)
 
-    def _searches(self, problem: LowerLevel) -> Callable[[], Search] | None:
-        if not self.grow_routes:
-            return None
-        return partial(self.routes.network.route_search, len(problem.demand))
+    def _search(self) -> Search | None:
+        return self.routes.network.route_search if self.grow_routes else None
 
     @eager
     def forward(
@@ -153,7 +150,7 @@ class TrafficEquilibriumLayer(SolverLayer):
         routes = self.routes
         if solution.simplices is not routes.simplices:
             routes = Routes.of(routes.network, solution.simplices)
-        equilibrium = Equilibrium(routes, problem, solution, dtype, closed)
+        equilibrium = Equilibrium(routes, problem, solution, dtype, closed, self.grow_routes)
         if not converged:
             raise ConvergenceError(self._shortfall(problem, equilibrium), equilibrium)
         if self._remember(problem, solution) and routes is not self.routes:
@@ -198,13 +195,17 @@ class TrafficEquilibriumLayer(SolverLayer):
         return len(self.routes)
 
 
-def assign(network: Network, *, gap: float = 1e-8, **given: Any) -> Equilibrium:
+def assign(
+    network: Network, *, gap: float = 1e-8, progress: bool = True, **given: Any
+) -> Equilibrium:
     """The Wardrop equilibrium over all routes, to a relative gap of `gap`.
 
+    With `progress`, a solve that takes over two seconds shows its gap on standard error.
     Further arguments, such as `toll` or `cost`, are those of a call of the layer.
     """
     if not isinstance(gap, int | float) or not gap > 0:
         raise InputError(f"gap is {gap!r}. It must be a positive number.")
-    routes = shortest_routes(network, 1)
+    routes = first_routes(network)
     layer = TrafficEquilibriumLayer(routes, eta=0.0, solver="exact", tol=gap, grow_routes=True)
-    return layer(**given)
+    with showing_gap(gap, progress):
+        return layer(**given)

@@ -14,7 +14,8 @@ from torch import Tensor
 from ..errors import InputError, RowError, listing, warn
 from . import checks, graphs
 from .demand import Pairs, gather_pairs
-from .search.route_search import RouteSearch, Topology, reachable
+from .search.graph import Topology, make_states, reachable
+from .search.route_search import RouteSearch
 
 if TYPE_CHECKING:
     import networkx
@@ -117,7 +118,7 @@ class Network:
             self._columns["free_flow_time"] < np.inf,
             np.array([node not in self.no_through for node in nodes]),
         )
-        connected = reachable(Topology(*roads, *pairs.nodes.T))
+        connected = reachable(make_states(Topology(*roads, *pairs.nodes.T)))
         if not connected.all():
             self._report_unreachable(pairs.select(~connected), drop_unreachable)
             pairs = pairs.select(connected)
@@ -192,6 +193,14 @@ class Network:
         examples = listing(self.link_ids, self.num_links, 3)
         raise InputError(f"The network has no link {link_id!r}. Its link ids are {examples}.")
 
+    def link_indices(self, link_ids: Any) -> list[int]:
+        """The positions of several links, or of one."""
+        if hasattr(link_ids, "tolist"):
+            link_ids = link_ids.tolist()
+        if isinstance(link_ids, str) or not isinstance(link_ids, Iterable):
+            link_ids = [link_ids]
+        return [self.link_index(link) for link in checks.as_ids(link_ids)]
+
     def describe_link(self, index: int) -> str:
         """The link at a position, in the user's own ids."""
         return f"link {self.link_ids[index]} ({self.tail[index]} -> {self.head[index]})"
@@ -213,10 +222,11 @@ class Network:
         columns = b"".join(values.astype("<f8").tobytes() for values in self._columns.values())
         return hashlib.sha256(self.fingerprint + columns).hexdigest()
 
-    def route_search(self, copies: int = 1) -> RouteSearch:
+    @cached_property
+    def route_search(self) -> RouteSearch:
         if self.num_pairs == 0:
             raise InputError("The network has no trips. Give it a demand table.")
-        return RouteSearch(self.topology, self.describe_link, copies)
+        return RouteSearch(make_states(self.topology), self.num_links, self.describe_link)
 
     def _arguments(self) -> dict[str, Any]:
         names = ("tail", "head", "link_ids", "no_through", "coordinates")

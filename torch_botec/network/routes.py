@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import shlex
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from numbers import Integral
 
 import numpy as np
@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, RowError, listing
-from ..kernels.incidence import Incidence, arrange, offsets
+from ..kernels.incidence import Incidence, offsets
+from ..kernels.link_lists import arrange
 from ..kernels.simplices import Simplices
 from ..storage import FORMATS, write_table
 from . import checks
@@ -32,14 +33,20 @@ class Routes:
         self, network: Network, routes: Iterable[tuple[Hashable, Hashable, Sequence[Hashable]]]
     ) -> None:
         self.network = network
-        self.simplices = Simplices(_compile(network, routes))
+        self._simplices: Simplices | Callable[[], Simplices] = Simplices(_compile(network, routes))
 
     @classmethod
-    def of(cls, network: Network, simplices: Simplices) -> Routes:
-        """Routes that a search or a solver made, and that need no check."""
+    def of(cls, network: Network, simplices: Simplices | Callable[[], Simplices]) -> Routes:
+        """Routes that a search or a solver made, or will make when they are first needed."""
         routes = cls.__new__(cls)
-        routes.network, routes.simplices = network, simplices
+        routes.network, routes._simplices = network, simplices  # noqa: SLF001
         return routes
+
+    @property
+    def simplices(self) -> Simplices:
+        if not isinstance(self._simplices, Simplices):
+            self._simplices = self._simplices()
+        return self._simplices
 
     def __len__(self) -> int:
         return self.simplices.num_routes
@@ -150,4 +157,10 @@ def shortest_routes(network: Network, k: int, *, link_cost: Tensor | None = None
     cost = checks.as_column("link_cost", given, network.num_links, "link")
     cost[~network.topology.is_open] = 0.0
     checks.check_column("link_cost", cost, "links", network.describe_link)
-    return Routes.of(network, Simplices(network.route_search().k_shortest(cost, int(k))))
+    return Routes.of(network, Simplices(network.route_search.k_shortest(cost, int(k))))
+
+
+def first_routes(network: Network) -> Routes:
+    """A cheapest route for each pair at free flow, for a solver that then grows its own."""
+    cost = (network.free_flow_time + network.fixed_cost).numpy()
+    return Routes.of(network, Simplices(network.route_search.shortest(cost)))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..errors import InputError
 from ..layer import Equilibrium, TrafficEquilibriumLayer, assign
 from ..network.network import Network
-from ..network.routes import shortest_routes
+from ..network.routes import first_routes
 from .constraints.box import Box
 from .constraints.constraint import Constraint
 from .ranks import Ranks
@@ -31,7 +31,7 @@ class Evaluation(NamedTuple):
 
 def wardrop_layer(network: Network) -> TrafficEquilibriumLayer:
     """Wardrop's equilibrium over all routes, each call started from the last."""
-    routes = shortest_routes(network, 1)
+    routes = first_routes(network)
     return TrafficEquilibriumLayer(
         routes, eta=0.0, solver="exact", tol=1e-9, grow_routes=True, warm_start=True
     )
@@ -137,7 +137,9 @@ class Problem(nn.Module):
     def _assign(self, **given: Any) -> Equilibrium:
         """Wardrop's equilibrium of this rank's scenarios, without any decision."""
         with torch.no_grad():
-            return assign(self.network, gap=WARDROP_GAP, demand=self._own_demand(), **given)
+            return assign(
+                self.network, gap=WARDROP_GAP, progress=False, demand=self._own_demand(), **given
+            )
 
     def evaluation_at(
         self, equilibrium: Equilibrium, shared: Tensor, decision: Tensor
@@ -169,7 +171,7 @@ class Problem(nn.Module):
     @torch.no_grad()
     def wardrop(self) -> Evaluation:
         """Evaluate `y` afresh at Wardrop's equilibrium over all routes, whatever the layer is."""
-        return self(lambda **given: assign(self.network, gap=WARDROP_GAP, **given))
+        return self(lambda **given: assign(self.network, gap=WARDROP_GAP, progress=False, **given))
 
     def checkpoint_identity(self) -> dict[str, Any]:
         """What a checkpoint must agree in. Figures that a solver gave may differ by rounding."""

@@ -62,7 +62,7 @@ def _smoothed(problem: Problem, level: float) -> TrafficEquilibriumLayer:
     own, network = problem.layer, problem.network
     found = problem.wardrop().equilibrium
     cost = found.link_cost.nan_to_num(posinf=0.0)
-    trips = found.route_flow.sum(-1).clamp_min(1e-300)
+    trips = found.od_flow.sum(-1).clamp_min(1e-300)
     eta = level * float(problem.scenario_mean((found.link_flow * cost).sum(-1) / trips).abs())
     routes = own.routes
     if own.grow_routes:

@@ -22,5 +22,5 @@ class SocialCost:
 
     def __call__(self, equilibrium: Equilibrium, decision: Tensor) -> Tensor:
         time = equilibrium.link_time.nan_to_num(posinf=0.0)
-        fixed = self.length_cost * equilibrium.routes.network.length + self.link_cost
+        fixed = self.length_cost * equilibrium.network.length + self.link_cost
         return (equilibrium.link_flow * (self.time_weight * time + fixed)).sum(-1)

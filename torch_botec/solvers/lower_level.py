@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -46,6 +46,12 @@ class LowerLevel(NamedTuple):
         if surcharge.ndim > 1:
             surcharge = surcharge.expand(*self.batch, -1).reshape(flow.shape[-2:])
         return self.link_time(flow, check) + surcharge.to(flow.dtype)
+
+    def requires_grad(self, flow: Tensor) -> bool:
+        """Whether anything that the equilibrium depends on wants a gradient."""
+        if self.bpr is None:
+            return self.demand.requires_grad or self.link_cost(flow).requires_grad
+        return any(tensor.requires_grad for tensor in (self.demand, self.surcharge, *self.bpr))
 
     def require_finite(self, what: str, values: Tensor, flow: Tensor) -> None:
         values, flow = values.flatten(0, -2), flow.flatten(0, -2)
@@ -90,7 +96,7 @@ class Linearisation:
     """The link costs at some flows, and products with their transposed Jacobian J."""
 
     def __init__(self, problem: LowerLevel, flow: Tensor, check: bool = True) -> None:
-        self.problem = problem
+        self.problem, self.strict = problem, True  # if not, a slope need not be finite
         with differentiating():
             self.flow = flow.detach().clone().requires_grad_()
             self.cost = problem.link_cost(self.flow, check)
@@ -107,7 +113,7 @@ class Linearisation:
         if not torch.isfinite(flow_bar.sum()):
             # A curve like √x has no slope at 0, and a link without flow has none to shift.
             flow_bar = flow_bar.masked_fill(~torch.isfinite(flow_bar) & (self.flow == 0), 0.0)
-            if torch.isfinite(cost_bar).all():
+            if self.strict and torch.isfinite(cost_bar).all():
                 self.problem.require_finite("slope", flow_bar, self.flow)
         return flow_bar
 
@@ -129,6 +135,16 @@ class BackwardReport:
     residual: float = 0.0
 
 
+class RouteFlows(Protocol):
+    """Other route flows than the solver loaded. `flow` and `demand` are the solved ones."""
+
+    def routes(self) -> Simplices: ...
+
+    def shares(self, flow: Tensor, demand: Tensor) -> Tensor: ...
+
+    def part_using(self, flow: Tensor, demand: Tensor, chosen: Array) -> Tensor: ...
+
+
 class Solution(NamedTuple):
     """Tensors have the flat batch first. Route-sized results are worked out only when asked for."""
 
@@ -141,6 +157,7 @@ class Solution(NamedTuple):
     step_sizes: Array | None = None  # (flat batch, steps), from mirror descent
     residuals: Array | None = None  # (iterations + 1, flat batch), from a solver with a tolerance
     backward: BackwardReport | None = None
+    proportional: RouteFlows | None = None  # at Wardrop's equilibrium
 
 
 class _NoSecondDerivative(torch.autograd.Function):

@@ -3,101 +3,190 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
-from ...kernels.incidence import Incidence, arrange, offsets
+from ...kernels.incidence import Incidence, offsets
 from ...kernels.jit import Array
-from ...kernels.threads import thread_count, together
-from . import trees, yen
+from ...kernels.link_lists import LINK_BYTES, LinkLists, address_of, arrange
+from ...kernels.threads import in_parts
+from ...kernels.vectors import WIDTH, aligned
+from ...solvers.route_sets import Ends, Forks, Ties
+from . import hierarchy, trees, yen
+from .graph import Graph, States, Targets, make_targets, turned_round
+from .ties import ForkFinder, join
 
-_ARCS_PER_THREAD = 100_000  # arcs × sources
-_MOST_TREE_NODES = 2**27  # 1 GB of trees; beyond it each search starts afresh
-
-
-class Topology(NamedTuple):
-    """A network by position: which nodes each link and pair joins."""
-
-    tail: Array
-    head: Array
-    is_open: Array
-    through: Array
-    origin: Array
-    destination: Array
+_ARCS_PER_THREAD = 200_000  # arcs × sources
+_LARGEST_BUFFER = 2**24  # links, unless one source needs more
 
 
-def reachable(topology: Topology) -> Array:
-    """Which pairs have a route."""
-    if len(topology.origin) == 0:
-        return np.zeros(0, bool)
-    search = RouteSearch(topology, str, copies=_MOST_TREE_NODES)
-    return search.least_costs(np.zeros(len(topology.tail))) < np.inf
+class _Contracted(NamedTuple):
+    graph: Graph
+    reverse: Graph
+    forward_arc: Array
+    targets: Targets
+    hierarchy: hierarchy.Hierarchy | None
+
+
+class _Writer:
+    """One thread's trees, and the buffers that it fills with routes."""
+
+    def __init__(self, graph: Graph, width: int, pairs: int) -> None:
+        states = len(graph.start) - 1
+        distance, arc = aligned(2, states * width)
+        route, depth, stack = np.empty((3, states), np.int64)
+        self.trees = trees.Trees(distance, arc, width)
+        self.tracer = trees.Tracer(route, depth, stack, np.empty(2, np.int64))
+        self.size = min(pairs * min(states, 64), _LARGEST_BUFFER)
+        self.buffers: list[Array] = []
+
+    def write(self, search: Callable[[int], int], first: int, last: int) -> list[Array]:
+        """Call search(first), which says how far it came, with new buffers until it is done."""
+        while first < last:
+            buffer = np.empty(self.size, np.uint32)
+            begin = address_of(buffer)
+            self.tracer.free[:] = begin, begin + buffer.nbytes
+            reached = search(first)
+            if used := (self.tracer.free[0] - begin) // LINK_BYTES:
+                self.buffers.append(buffer[:used])
+            if reached == first or self.size < _LARGEST_BUFFER:
+                self.size *= 2
+            first = reached
+        return self.buffers
 
 
 class RouteSearch:
-    """Repeated searches under changing link costs; each starts from the trees of the last."""
+    """The searches of one network. It holds only what does not depend on the costs."""
 
-    def __init__(self, topology: Topology, describe: Callable[[int], str], copies: int = 1) -> None:
-        """`copies` is how many searches share the memory for trees."""
-        self.topology, self.describe = topology, describe
-        self.graph = trees.make_graph(*topology[:4])
-        self.targets = trees.make_targets(topology.origin, topology.destination)
-        shape = len(self.targets.source), len(topology.through)
-        fits = shape[0] * shape[1] * copies <= _MOST_TREE_NODES
-        self.trees = trees.make_trees(*shape) if fits else None
+    def __init__(self, states: States, num_links: int, describe: Callable[[int], str]) -> None:
+        self.states, self.num_links, self.describe = states, num_links, describe
+        self.num_pairs = len(states.origin)
 
-    def _by_arc(self, link_cost: Array) -> Array:
-        cost = link_cost[self.graph.link]
-        if cost.min(initial=0.0) < 0:
-            link = trees.link_on_negative_cycle(self.graph, cost)
-            if link >= 0:
+    @cached_property
+    def _contracted(self) -> _Contracted:
+        states, found = hierarchy.contract(self.states, len(np.unique(self.states.origin)))
+        targets = make_targets(states.origin, states.destination)
+        return _Contracted(states.graph, *turned_round(states.graph), targets, found)
+
+    def _by_arc(self, graph: Graph, link_cost: Array) -> Array:
+        cost = link_cost[graph.link]
+        if cost.min() < 0:
+            states = len(graph.start) - 1
+            arc = trees.arc_on_negative_cycle(graph, cost, np.zeros(states), np.zeros(states, int))
+            if arc >= 0:
                 raise InputError(
-                    f"{self.describe(link)} lies on a loop whose cost is negative, so there is "
-                    "no shortest route. Raise the negative tolls on that loop."
+                    f"{self.describe(graph.link[arc])} lies on a loop whose cost is negative, so "
+                    "there is no shortest route. Raise the negative tolls on that loop."
                 )
         return cost
 
-    def _split(
-        self, targets: trees.Targets, job: Callable[[int, int], tuple[Array, Array, Array]]
-    ) -> Incidence:
-        sources = len(targets.source)
-        size = min(thread_count(sources * len(self.graph.link), _ARCS_PER_THREAD), sources)
-        parts = together(size, lambda i: job(sources * i // size, sources * (i + 1) // size))
-        pair, lengths, links = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return arrange(pair, offsets(lengths), links, len(targets.pair), len(self.topology.tail))
+    def _nothing_found(self, bound: Array) -> trees.Found:
+        return trees.Found(
+            bound, np.empty(self.num_pairs), *np.zeros((2, self.num_pairs), np.int64)
+        )
 
-    def __call__(self, link_cost: Array, bound: Array) -> tuple[Array, Incidence]:
+    def _one_by_one(
+        self,
+        graph: Graph,
+        cost: Array,
+        targets: Targets,
+        sources: Array,
+        found: trees.Found,
+        measure: Callable[[Array], Array] | None = None,
+    ) -> list[Array]:
+        """`measure`, if there is one, gives the distances from up to eight states."""
+
+        def job(first: int, last: int) -> list[Array]:
+            own = _Writer(graph, 1, self.num_pairs)
+
+            def search(at: int) -> int:
+                for group in range(at, last, WIDTH):
+                    some = sources[group : min(group + WIDTH, last)]
+                    near = np.empty(0) if measure is None else measure(targets.source[some])
+                    done = trees.search(
+                        graph, cost, targets, some, near, own.trees, found, own.tracer
+                    )
+                    if done < len(some):
+                        return group + done
+                return last
+
+            return own.write(search, first, last)
+
+        parts = in_parts(len(sources), _ARCS_PER_THREAD // len(cost), job)
+        return [buffer for part in parts for buffer in part]
+
+    def __call__(self, link_cost: Array, bound: Array) -> tuple[Array, LinkLists]:
         """Each pair's least cost, and its shortest route if that costs less than its `bound`."""
-        cost, shortest = self._by_arc(link_cost), np.empty(len(bound))
-        graph, reuse = self.graph, self.trees is not None
+        graph, reverse, forward_arc, targets, contracted = self._contracted
+        cost, found = self._by_arc(graph, link_cost), self._nothing_found(bound)
+        left, buffers, measure = np.ones(len(targets.source), bool), [], None
+        if contracted is not None:
+            price = hierarchy.prices(contracted, cost)
+            measure = partial(hierarchy.distances, contracted, price)
+            shared = graph, reverse, forward_arc, cost, contracted, price, targets
 
-        def job(first: int, last: int) -> tuple[Array, Array, Array]:
-            rows = self.trees or trees.make_trees(1, len(graph.through))
-            return trees.search(
-                graph, cost, self.targets, first, last, rows, reuse, bound, shortest
-            )
+            def job(first: int, last: int) -> list[Array]:
+                own = _Writer(graph, WIDTH, self.num_pairs)
 
-        return shortest, self._split(self.targets, job)
+                def search(at: int) -> int:
+                    return hierarchy.search(*shared, at, last, own.trees, found, own.tracer, left)
+
+                return own.write(search, first, last)
+
+            left[:] = False
+            for part in in_parts(len(left), _ARCS_PER_THREAD // len(cost), job):
+                buffers += part
+        if left.any():
+            buffers += self._one_by_one(graph, cost, targets, np.flatnonzero(left), found, measure)
+        return found.least, LinkLists(found.address, found.length, buffers)
+
+    def forks(self, link_cost: Array, ties: Ties, ends: bool) -> tuple[Forks, Ends | None]:
+        """All the routes that count as cheapest, and if `ends`, how each pair is served."""
+        graph, reverse, forward_arc, targets, contracted = self._contracted
+        cost = np.where(ties.usable, link_cost, np.inf)[graph.link]
+        if contracted is None:
+            measure = partial(trees.distances, graph, cost)
+        else:
+            measure = partial(hierarchy.distances, contracted, hierarchy.prices(contracted, cost))
+        groups = range(0, len(targets.source), WIDTH)
+
+        def job(first: int, last: int) -> list[Any]:
+            find = ForkFinder(graph, reverse, forward_arc, targets, cost, ties)
+            return [
+                find(g, measure(targets.source[g : g + WIDTH]), ends) for g in groups[first:last]
+            ]
+
+        parts = in_parts(len(groups), _ARCS_PER_THREAD // (WIDTH * len(cost)), job)
+        return join([group for part in parts for group in part], ends)
 
     def least_costs(self, link_cost: Array) -> Array:
-        """Each pair's least cost; infinite where it has no route."""
-        return self(link_cost, np.full(len(self.targets.pair), -np.inf))[0]
+        """Each pair's least cost."""
+        return self(link_cost, np.full(self.num_pairs, -np.inf))[0]
+
+    def shortest(self, link_cost: Array) -> Incidence:
+        """One cheapest route a pair."""
+        return self(link_cost, np.full(self.num_pairs, np.inf))[1].pack_by_pair(self.num_links)
 
     def k_shortest(self, link_cost: Array, k: int) -> Incidence:
-        """Up to k loop-free routes a pair, cheapest first. Costs may not be negative."""
+        """Up to k loop-free routes a pair, cheapest first. Costs may not be negative.
+
+        Users keep these routes, so ties fall by the network's own order, never by a hierarchy's.
+        """
+        graph, origin, destination = self.states
+        cost = link_cost[graph.link]
         if k == 1:
-            return self(link_cost, np.full(len(self.targets.pair), np.inf))[1]
-        tail, head, is_open, through, origin, destination = self.topology
-        graph, reverse = self.graph, trees.make_graph(head, tail, is_open, through)
-        arc_of_link = np.zeros(len(tail), np.uint32)
-        arc_of_link[graph.link] = np.arange(len(graph.link))
-        arcs = (link_cost[graph.link], link_cost[reverse.link], arc_of_link[reverse.link])
-        targets = trees.make_targets(destination, origin)
+            targets = make_targets(origin, destination)
+            found = self._nothing_found(np.full(self.num_pairs, np.inf))
+            buffers = self._one_by_one(graph, cost, targets, np.arange(len(targets.source)), found)
+            return LinkLists(found.address, found.length, buffers).pack_by_pair(self.num_links)
+        targets = make_targets(destination, origin)
 
         def job(first: int, last: int) -> tuple[Array, Array, Array]:
-            tree = trees.make_trees(1, len(through))
-            return yen.k_shortest(graph, reverse, *arcs, targets, first, last, k, tree)
+            return yen.k_shortest(graph, cost, targets, first, last, k)
 
-        return self._split(targets, job)
+        parts = in_parts(len(targets.source), _ARCS_PER_THREAD // len(cost), job)
+        pair, lengths, links = (np.concatenate(column) for column in zip(*parts, strict=True))
+        return arrange(pair, offsets(lengths), links, self.num_pairs, self.num_links)

@@ -1,4 +1,4 @@
-"""Shortest-path trees, corrected from the trees of the previous costs where there are some."""
+"""Shortest-path trees, one at a time, and the routes that are read off a tree."""
 
 from __future__ import annotations
 
@@ -6,203 +6,175 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.incidence import with_room
-from ...kernels.jit import Array, kernel, loop
+from ...kernels.jit import Array, inner, loop, signed
+from ...kernels.link_lists import LINK_BYTES, links_at
+from ...kernels.vectors import WIDTH
+from .graph import Graph, Targets
 
-
-class Graph(NamedTuple):
-    """Open links as arcs, sorted by tail: node v has arcs start[v]:start[v + 1]."""
-
-    start: Array  # uint32 (nodes + 1,)
-    tail: Array  # uint32 (arcs,)
-    head: Array  # uint32 (arcs,)
-    link: Array  # uint32 (arcs,)
-    through: Array  # bool (nodes,): may a route cross it?
-
-
-class Targets(NamedTuple):
-    """Pairs grouped by the node that their search starts from."""
-
-    source: Array  # (sources,)
-    start: Array  # (sources + 1,) into `pair` and `target`
-    pair: Array
-    target: Array
+TRACED, FULL, CYCLIC = range(3)
 
 
 class Trees(NamedTuple):
-    """One tree a row: each node's incoming arc, and the reached nodes with parents first."""
+    """Trees side by side: tree k has its entry for state v at v · width + k."""
 
-    arc: Array  # uint32 (rows, nodes)
-    order: Array  # uint32 (rows, nodes)
-    reached: Array  # int64 (rows,): 0 while there is no tree
-
-
-def make_graph(tail: Array, head: Array, is_open: Array, through: Array) -> Graph:
-    link = np.flatnonzero(is_open)
-    link = link[np.argsort(tail[link], kind="stable")]
-    start = np.searchsorted(tail[link], np.arange(len(through) + 1))
-    columns = [a.astype(np.uint32) for a in (start, tail[link], head[link], link)]
-    return Graph._make([*columns, through.copy()])
+    distance: Array
+    arc: Array  # float64, so that a vector can hold it: the arc by which a state is reached
+    width: int
 
 
-def make_targets(source: Array, target: Array) -> Targets:
-    pair = np.argsort(source, kind="stable")
-    sources, start = np.unique(source[pair], return_index=True)
-    return Targets(sources.astype(np.int64), np.append(start, len(pair)), pair, target[pair])
+class Found(NamedTuple):
+    """By pair: a route is wanted if it costs less than `bound`, and its links go to an address."""
+
+    bound: Array
+    least: Array
+    address: Array
+    length: Array
 
 
-def make_trees(rows: int, nodes: int) -> Trees:
-    shape = (rows, nodes)
-    return Trees(np.empty(shape, np.uint32), np.empty(shape, np.uint32), np.zeros(rows, np.int64))
+class Tracer(NamedTuple):
+    """One thread's workspace, by state, and the free part of the buffer that it writes to."""
 
-
-@loop
-def _sort(graph: Graph, arc: Array, order: Array, count: int, done: Array, scratch: Array) -> None:
-    """Put parents before children again, moving as few nodes as possible."""
-    for i in range(count):
-        scratch[i] = order[i]
-        done[order[i]] = False
-    done[order[0]] = True
-    end = 1
-    for i in range(1, count):
-        node, length = scratch[i], 0
-        while not done[node]:
-            done[node] = True
-            node = graph.tail[arc[node]]
-            length += 1
-        node = scratch[i]
-        for j in range(length):
-            order[end + length - 1 - j] = node
-            node = graph.tail[arc[node]]
-        end += length
+    route: Array  # the address of a route that passes the state, or 0
+    depth: Array  # how many of its links lead there
+    stack: Array
+    free: Array  # the first free address, and the buffer's end
 
 
 @loop
 def grow(
-    graph: Graph,
-    cost: Array,
-    source: int,
-    trees: Trees,
-    row: int,
-    distance: Array,
-    queue: Array,
-    queued: Array,
+    graph: Graph, cost: Array, source: int, distance: Array, arc: Array, queue: Array, queued: Array
 ) -> None:
-    """Update the tree in `row`, and write its distances. `cost` is by arc.
+    """One tree, by label correcting with smaller labels first (Bertsekas). `cost` is by arc.
 
-    Label correcting, with smaller labels first (Bertsekas). Starting from the old tree, in its
-    order, most nodes are scanned once. No cycle may have a negative cost.
+    `distance` must start above the true distances. No cycle may have a negative cost.
     """
-    arc, order, count = trees.arc[row], trees.order[row], trees.reached[row]
-    nodes = len(distance)
-    for node in range(nodes):
-        distance[node], queued[node] = np.inf, False
-    distance[source], order[0] = 0.0, source
-    count = known = max(count, 1)
-    for i in range(1, count):
-        node = order[i]
-        distance[node] = distance[graph.tail[arc[node]]] + cost[arc[node]]
-        queued[node] = True
-    scanned, front, waiting, changed = 0, 0, 0, False
-    while scanned < known or waiting:
-        if scanned < known:
-            node = order[scanned]
-            scanned += 1
-        else:
-            node = queue[front]
-            front = front + 1 if front + 1 < nodes else 0
-            waiting -= 1
-        queued[node] = False
-        if not graph.through[node] and node != source:
-            continue
-        here = distance[node]
-        for a in range(graph.start[node], graph.start[node + 1]):
-            head = graph.head[a]
-            there = here + cost[a]
+    states = len(distance)
+    for state in range(states):
+        queued[state] = 0
+    distance[source], queue[0] = 0.0, source
+    front, waiting = 0, 1
+    while waiting:
+        state = queue[front]
+        front = front + 1 if front + 1 < states else 0
+        waiting -= 1
+        queued[state], here = 0, distance[state]
+        for a in range(graph.start[state], graph.start[state + 1]):
+            head, there = graph.head[a], here + cost[a]
             if there < distance[head] and head != source:
-                if distance[head] == np.inf:
-                    order[count] = head
-                    count += 1
-                    changed = True
-                changed |= arc[head] != a
                 distance[head], arc[head] = there, a
-                if graph.through[head] and not queued[head]:
-                    queued[head] = True
+                if graph.start[head] < graph.start[head + 1] and not queued[head]:
+                    queued[head] = 1
                     if waiting and there < distance[queue[front]]:
-                        front = front - 1 if front else nodes - 1
+                        front = front - 1 if front else states - 1
                         queue[front] = head
                     else:
                         back = front + waiting
-                        queue[back if back < nodes else back - nodes] = head
+                        queue[back if back < states else back - states] = head
                     waiting += 1
-    trees.reached[row] = count
-    if changed:
-        _sort(graph, arc, order, count, queued, queue)
 
 
-@kernel
+def distances(graph: Graph, cost: Array, sources: Array) -> Array:
+    """From up to eight states: that of state v from the k-th is at v · 8 + k."""
+    states = len(graph.start) - 1
+    found = np.full((WIDTH, states), np.inf)
+    for source, distance in zip(sources, found, strict=False):
+        grow(graph, cost, source, distance, np.empty(states), *np.empty((2, states), np.int64))
+    return found.T.ravel()
+
+
+@inner
+def trace(
+    graph: Graph, trees: Trees, k: int, targets: Targets, s: int, found: Found, tracer: Tracer
+) -> int:
+    """Write the wanted routes of source s, from tree k. Says whether that succeeded.
+
+    A route is followed back only until it meets one that is written, whose beginning it copies.
+    """
+    route, depth, stack, free = tracer
+    for state in range(len(route)):
+        route[state] = 0
+    route[targets.source[s]], depth[targets.source[s]] = free[0], 0
+    for j in range(targets.start[s], targets.start[s + 1]):
+        pair, state, steps = targets.pair[j], targets.target[j], 0
+        if not found.least[pair] < found.bound[pair]:
+            continue
+        while route[state] == 0:
+            if steps == len(stack):
+                return CYCLIC
+            stack[steps] = signed(trees.arc[state * trees.width + k])
+            state = signed(graph.tail[stack[steps]])
+            steps += 1
+        known, address = depth[state], free[0]
+        if address + LINK_BYTES * (known + steps) > free[1]:
+            return FULL
+        beginning, links = links_at(route[state], known), links_at(address, known + steps)
+        for i in range(known):
+            links[i] = beginning[i]
+        for i in range(steps):
+            arc = stack[steps - 1 - i]
+            links[known + i] = graph.link[arc]
+            route[graph.head[arc]], depth[graph.head[arc]] = address, known + i + 1
+        found.address[pair], found.length[pair] = address, known + steps
+        free[0] = address + LINK_BYTES * (known + steps)
+    return TRACED
+
+
+@inner
+def read_costs(trees: Trees, k: int, targets: Targets, s: int, found: Found) -> bool:
+    """Write the least costs of source s, from tree k. Says whether any route is wanted."""
+    wanted = False
+    for j in range(targets.start[s], targets.start[s + 1]):
+        pair = targets.pair[j]
+        found.least[pair] = trees.distance[targets.target[j] * trees.width + k]
+        wanted |= found.least[pair] < found.bound[pair]
+    return wanted
+
+
+@loop
 def search(
     graph: Graph,
     cost: Array,
     targets: Targets,
-    first: int,
-    last: int,
+    sources: Array,
+    near: Array,
     trees: Trees,
-    reuse: bool,
-    bound: Array,
-    shortest: Array,
-) -> tuple[Array, Array, Array]:
-    """Write the least cost of each pair of sources first:last to `shortest`.
+    found: Found,
+    tracer: Tracer,
+) -> int:
+    """Search from each of `sources` until the buffer is full. Returns how many are done.
 
-    Returns the routes that cost less than their pair's `bound`: pairs, lengths and links.
-    With `reuse`, `trees` has a row for each source; without, its first row is scratch.
+    `near` is empty, or has their distances side by side, which spares all corrections.
     """
-    nodes = len(graph.through)
-    distance, queue, queued = np.empty(nodes), np.empty(nodes, np.uint32), np.empty(nodes, np.bool_)
-    pairs = np.empty(targets.start[last] - targets.start[first], np.int64)
-    lengths = np.empty(len(pairs), np.int64)
-    links = np.empty(1024, np.uint32)
-    found = end = 0
-    for s in range(first, last):
-        source, row = targets.source[s], s if reuse else 0
-        if not reuse:
-            trees.reached[row] = 0
-        grow(graph, cost, source, trees, row, distance, queue, queued)
-        arc = trees.arc[row]
-        for j in range(targets.start[s], targets.start[s + 1]):
-            pair, node = targets.pair[j], np.int64(targets.target[j])
-            shortest[pair] = distance[node]
-            if distance[node] < bound[pair]:
-                length = 0
-                while node != source:
-                    queue[length] = graph.link[arc[node]]
-                    node = graph.tail[arc[node]]
-                    length += 1
-                if end + length > len(links):
-                    links = with_room(links, end + length)
-                for i in range(length):
-                    links[end + i] = queue[length - 1 - i]
-                pairs[found], lengths[found] = pair, length
-                found, end = found + 1, end + length
-    return pairs[:found], lengths[:found], links[:end]
+    first, largest = signed(0), 0.0
+    for arc in range(len(cost) if len(near) else 0):
+        if largest < abs(cost[arc]) < np.inf:
+            largest = abs(cost[arc])
+    for i in range(len(sources)):
+        s = sources[i]
+        for state in range(len(trees.distance)):
+            known = near[state * WIDTH + i] if len(near) else np.inf
+            trees.distance[state] = known + 1e-11 * (abs(known) + largest) + 1e-300
+        grow(graph, cost, targets.source[s], trees.distance, trees.arc, tracer.stack, tracer.depth)
+        wanted = read_costs(trees, first, targets, s, found)
+        if wanted and trace(graph, trees, first, targets, s, found, tracer) == FULL:
+            return i
+    return len(sources)
 
 
-@kernel
-def link_on_negative_cycle(graph: Graph, cost: Array) -> int:
-    """A link on a cycle of negative cost (Bellman-Ford), or -1. `cost` is by arc."""
-    nodes = len(graph.through)
-    distance, arc = np.zeros(nodes), np.zeros(nodes, np.int64)
+@loop
+def arc_on_negative_cycle(graph: Graph, cost: Array, distance: Array, arc: Array) -> int:
+    """An arc on a cycle of negative cost (Bellman-Ford), or -1. `distance` starts as zeros."""
     last = -1
-    for _ in range(nodes + 1):
+    for _ in range(len(distance) + 1):
         last = -1
         for a in range(len(cost)):
             # The margin counts a cycle that rounding could make negative.
             there = distance[graph.tail[a]] + cost[a] - 1e-12 * abs(cost[a])
-            if graph.through[graph.tail[a]] and there < distance[graph.head[a]]:
-                last = graph.head[a]
+            if there < distance[graph.head[a]]:
+                last = signed(graph.head[a])
                 distance[last], arc[last] = there, a
         if last < 0:
             return -1
-    for _ in range(nodes):
-        last = graph.tail[arc[last]]
-    return graph.link[arc[last]]
+    for _ in range(len(distance)):
+        last = signed(graph.tail[arc[last]])
+    return arc[last]

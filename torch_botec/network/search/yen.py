@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.incidence import copy_into, same, with_room
-from ...kernels.jit import Array, inline, kernel, loop, signed
-from .trees import Graph, Targets, Trees, grow
+from ...kernels.incidence import copy_into, same
+from ...kernels.jit import Array, inline, inner, loop, signed
+from .graph import Graph, Targets, turned_round
+from .trees import grow
 
 _BOUND, _ROUTE, _FORK, _PLACE, _LENGTH = range(5)  # a detour's columns; no length: not searched
 
@@ -53,7 +54,7 @@ def _drop_least(s: _Search, size: int) -> None:
     s.heap_key[at], s.heap_node[at] = key, node
 
 
-@loop
+@inner
 def _detour(
     graph: Graph, cost: Array, s: _Search, fork: int, goal: int, limit: float, out: Array
 ) -> tuple[float, int]:
@@ -62,14 +63,14 @@ def _detour(
     If the cost must exceed `limit`, returns a better bound and no arcs.
     """
     s.so_far[fork], s.touched[0] = 0.0, fork
-    touched, size, result, length = 1, 0, np.inf, 0
+    touched, size, result, length = 1, signed(0), np.inf, 0
     node = fork
     while True:
         s.blocked[node] = True
         for a in range(graph.start[node], graph.start[node + 1]):
             head = graph.head[a]
             there = s.so_far[node] + cost[a]
-            usable = (graph.through[head] or head == goal) and s.to_go[head] < np.inf
+            usable = s.to_go[head] < np.inf
             if usable and there < s.so_far[head] and not (s.blocked[head] or s.banned[a]):
                 if s.so_far[head] == np.inf:
                     s.touched[touched] = head
@@ -105,20 +106,20 @@ def _detour(
     return result, length
 
 
-@loop
+@inner
 def _add_detours(
     graph: Graph, cost: Array, s: _Search, arcs: Array, route: int, fork: int, rows: Array
 ) -> int:
     """Write a bound for leaving `arcs` at each place from `fork` on. Returns how many."""
-    count, spent, goal = 0, 0.0, graph.head[arcs[-1]]
+    count, spent = 0, 0.0
     for i in range(len(arcs)):
         node, least = graph.tail[arcs[i]], np.inf
         s.blocked[node] = True
         if i >= fork:
             for a in range(graph.start[node], graph.start[node + 1]):
                 head = graph.head[a]
-                if a != arcs[i] and not s.blocked[head] and (graph.through[head] or head == goal):
-                    least = min(least, cost[a] + s.to_go[head])
+                if a != arcs[i] and not s.blocked[head] and cost[a] + s.to_go[head] < least:
+                    least = cost[a] + s.to_go[head]
         if least < np.inf:
             row = rows[5 * count :]
             row[_BOUND], row[_ROUTE], row[_FORK], row[_LENGTH] = spent + least, route, i, 0
@@ -129,7 +130,7 @@ def _add_detours(
     return count
 
 
-@loop
+@inner
 def _resolve(
     graph: Graph,
     cost: Array,
@@ -141,7 +142,7 @@ def _resolve(
     out: Array,
 ) -> None:
     """Search one detour from the found routes (start, arcs), and write it whole to `out`."""
-    route, fork = int(row[_ROUTE]), int(row[_FORK])
+    route, fork = signed(row[_ROUTE]), signed(row[_FORK])
     base, spent = arcs[start[route] : start[route + 1]], 0.0
     for i in range(fork):
         out[i], s.blocked[graph.tail[base[i]]] = base[i], True
@@ -159,86 +160,125 @@ def _resolve(
         s.banned[a] = False
 
 
-@kernel
-def k_shortest(
+class _Pair(NamedTuple):
+    """What is kept while one pair's routes are found."""
+
+    rows: Array  # the detours, five numbers each
+    spare: Array  # the arcs of the detours that were searched
+    start: Array  # (k + 1,) into `arcs`
+    arcs: Array  # of the routes so far
+
+
+@inner
+def _routes_of_pair(graph: Graph, cost: Array, s: _Search, node: int, goal: int, own: _Pair) -> int:
+    """Write the routes from `node`, and return how many. −1 if `own` has too little room."""
+    rows, spare, start, arcs = own
+    found = count = fork = place = length = signed(0)
+    best, nodes = s.to_go[node], len(s.to_go)
+    while node != goal:
+        spare[length] = s.onward[node]
+        node, length = signed(graph.head[s.onward[node]]), length + 1
+    used = length
+    while length:
+        if start[found] + length > len(arcs) or 5 * (count + length) > len(rows):
+            return -1
+        start[found + 1] = copy_into(arcs, start[found], spare[place : place + length])
+        found += 1
+        if found == len(start) - 1:
+            break
+        route = arcs[start[found - 1] : start[found]]
+        count += _add_detours(graph, cost, s, route, found - 1, fork, rows[5 * count :])
+        length = 0
+        while count and not length:
+            least = 0
+            for i in range(1, count):
+                if rows[5 * i] < rows[5 * least]:
+                    least = i
+            row = rows[5 * least :]
+            if row[_LENGTH] == 0 and row[_BOUND] < np.inf:
+                if used + nodes > len(spare):
+                    return -1
+                # The limit doubles the excess, so a hopeless search is soon put off.
+                excess = row[_BOUND] - best if row[_BOUND] > 1.1 * best else 0.1 * best
+                limit = (row[_BOUND] + excess) * (1.0 + 1e-12) if count > 1 else np.inf
+                row[_PLACE] = used
+                _resolve(graph, cost, s, row, start[: found + 1], arcs, limit, spare[used:])
+                used += signed(row[_LENGTH])
+            else:
+                fork, length, place = signed(row[_FORK]), signed(row[_LENGTH]), signed(row[_PLACE])
+                count -= 1
+                for i in range(5):
+                    row[i] = rows[5 * count + i]
+    return found
+
+
+@loop
+def _routes_to(
     graph: Graph,
-    reverse: Graph,
     cost: Array,
-    reverse_cost: Array,
-    forward_arc: Array,
-    targets: Targets,
-    first: int,
-    last: int,
-    k: int,
-    tree: Trees,
+    s: _Search,
+    goal: int,
+    origins: Array,
+    own: _Pair,
+    counts: Array,
+    lengths: Array,
+    links: Array,
+) -> bool:
+    """Write how many routes each origin has, their lengths and their links, if there is room."""
+    routes = end = 0
+    for j in range(len(origins)):
+        counts[j] = _routes_of_pair(graph, cost, s, origins[j], goal, own)
+        if (
+            counts[j] < 0
+            or routes + counts[j] > len(lengths)
+            or end + own.start[counts[j]] > len(links)
+        ):
+            return False
+        for route in range(counts[j]):
+            lengths[routes + route] = own.start[route + 1] - own.start[route]
+        for i in range(own.start[counts[j]]):
+            links[end + i] = graph.link[own.arcs[i]]
+        routes, end = routes + counts[j], end + own.start[counts[j]]
+    return True
+
+
+def k_shortest(
+    graph: Graph, cost: Array, targets: Targets, first: int, last: int, k: int
 ) -> tuple[Array, Array, Array]:
     """Pairs, lengths and links of up to k routes for each pair of the destinations first:last.
 
-    `targets` is grouped by destination, and `forward_arc` maps the arcs of `reverse` to `graph`.
+    `targets` is grouped by destination, and `cost` is by arc.
     """
-    nodes, heap = len(graph.through), len(cost) + 1
+    (reverse, forward_arc), nodes = turned_round(graph), len(graph.start) - 1
     s = _Search(
         np.empty(nodes),
         np.empty(nodes, np.uint32),
-        np.zeros(nodes, np.bool_),
-        np.zeros(len(cost), np.bool_),
+        np.zeros(nodes, bool),
+        np.zeros(len(cost), bool),
         np.full(nodes, np.inf),
         np.empty(nodes, np.uint32),
         np.empty(nodes, np.uint32),
-        np.empty(heap),
-        np.empty(heap, np.uint32),
+        np.empty(len(cost) + 1),
+        np.empty(len(cost) + 1, np.uint32),
     )
-    queued, rows = np.empty(nodes, np.bool_), np.empty(1024)
-    arcs, spare = np.empty(1024, np.uint32), np.empty(1024, np.uint32)
-    pairs, start, found = np.empty(1024, np.int64), np.zeros(1024, np.int64), 0
+    reverse_cost, arc, room, found = cost[forward_arc], np.zeros(nodes), 2 * nodes + 1024, []
     for d in range(first, last):
-        goal, tree.reached[0] = targets.source[d], 0
-        grow(reverse, reverse_cost, goal, tree, signed(0), s.to_go, s.touched, queued)
-        for node in tree.order[0, 1 : tree.reached[0]]:
-            s.onward[node] = forward_arc[tree.arc[0, node]]
-        for j in range(targets.start[d], targets.start[d + 1]):
-            node, own, count, fork = signed(targets.target[j]), found, 0, 0
-            best, place, length = s.to_go[node], 0, 0
-            spare = with_room(spare, nodes)
-            while node != goal:
-                spare[length] = s.onward[node]
-                node, length = signed(graph.head[s.onward[node]]), length + 1
-            used = length
-            while length:
-                pairs, start = with_room(pairs, found + 1), with_room(start, found + 2)
-                arcs = with_room(arcs, start[found] + length)
-                start[found + 1] = copy_into(arcs, start[found], spare[place : place + length])
-                pairs[found], found = targets.pair[j], found + 1
-                if found - own == k:
-                    break
-                rows = with_room(rows, 5 * (count + length))
-                route = arcs[start[found - 1] : start[found]]
-                count += _add_detours(
-                    graph, cost, s, route, found - 1 - own, fork, rows[5 * count :]
-                )
-                length = 0
-                while count and not length:
-                    least = 0
-                    for i in range(1, count):
-                        if rows[5 * i] < rows[5 * least]:
-                            least = i
-                    row = rows[5 * least :]
-                    if row[_LENGTH] == 0 and row[_BOUND] < np.inf:
-                        # The limit doubles the excess, so a hopeless search is soon put off.
-                        limit = row[_BOUND] + max(row[_BOUND] - best, 0.1 * best)
-                        limit = limit * (1.0 + 1e-12) if count > 1 else np.inf
-                        spare, row[_PLACE] = with_room(spare, used + nodes), used
-                        own_start = start[own : found + 1]
-                        _resolve(graph, cost, s, row, own_start, arcs, limit, spare[used:])
-                        used += int(row[_LENGTH])
-                    else:
-                        fork, length = int(row[_FORK]), int(row[_LENGTH])
-                        place = int(row[_PLACE]) if length else 0
-                        count -= 1
-                        copy_into(row, 0, rows[5 * count : 5 * count + 5])
-    links, lengths = np.empty(start[found], np.uint32), np.empty(found, np.int64)
-    for i in range(len(links)):
-        links[i] = graph.link[arcs[i]]
-    for i in range(found):
-        lengths[i] = start[i + 1] - start[i]
-    return pairs[:found], lengths, links
+        goal, pairs = targets.source[d], slice(*targets.start[d : d + 2])
+        s.to_go[:] = np.inf
+        grow(reverse, reverse_cost, goal, s.to_go, arc, *np.empty((2, nodes), np.int64))
+        s.onward[:] = forward_arc[arc.astype(np.int64)]
+        origins = targets.target[pairs]
+        counts = np.empty_like(origins)
+        while True:
+            spare, arcs, links = np.empty((3, room), np.uint32)
+            own = _Pair(np.empty(room), spare, np.zeros(min(k, room + 1) + 1, np.int64), arcs)
+            lengths = np.empty(room, np.int64)
+            if _routes_to(graph, cost, s, goal, origins, own, counts, lengths, links):
+                break
+            room *= 2
+        lengths = lengths[: counts.sum()].copy()
+        found.append(
+            (np.repeat(targets.pair[pairs], counts), lengths, links[: lengths.sum()].copy())
+        )
+    pair, lengths, links = (np.concatenate(column) for column in zip(*found, strict=True))
+    return pair, lengths, links

@@ -12,11 +12,7 @@ from typing import Any
 from urllib.parse import quote
 from xml.etree import ElementTree as ET
 
-import torch
-
 from ...errors import InputError
-from ...layer import Equilibrium, TrafficEquilibriumLayer
-from ...network.routes import shortest_routes
 from ...storage import replacing
 from .control import SignalControl
 from .layout import Plan
@@ -112,22 +108,10 @@ def _turns(control: SignalControl, plan: Plan, lanes: list[int]) -> dict[str, ET
     return {"con": connections, "tll": lights}
 
 
-def _route_flows(control: SignalControl) -> Equilibrium:
-    """Nearly the most likely of Wardrop's route flows, of which a solver returns an extreme one."""
-    found, network = control.wardrop().equilibrium, control.network
-    routes = shortest_routes(network, 16, link_cost=found.link_cost.nan_to_num(posinf=0.0))
-    eta = 0.05 / control.signals.seconds_per_time_unit
-    layer = TrafficEquilibriumLayer(
-        routes, eta=eta, entropy="traveller", solver="exact", tol=1e-5, grow_routes=True
-    )
-    with torch.no_grad():
-        return control(layer).equilibrium
-
-
 def _traffic(control: SignalControl, seconds: float) -> ET.Element:
     if control.demand is not None:
         raise InputError("SUMO replays one demand, and this problem has scenarios.")
-    root, equilibrium = ET.Element("routes"), _route_flows(control)
+    root, equilibrium = ET.Element("routes"), control.wardrop().equilibrium
     _add(root, "vType", id="DEFAULT_VEHTYPE", tau=1.2, sigma=0.2, speedDev=0.1)
     flows = (equilibrium.route_flow * control.signals.flow_unit).tolist()
     for number, ((_, _, links), hourly) in enumerate(zip(equilibrium.routes, flows, strict=True)):

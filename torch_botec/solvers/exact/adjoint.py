@@ -4,7 +4,7 @@ Given the adjoints x̄ of the link flows and h̄ of the shares, and J = ∂c/∂
 link costs. Nothing larger than the routes' differences is stored.
 
     η > 0:    c̄ = −S (x̄ + Jᵀc̄) − Pᵀ(w ∘ B h̄) / η
-    η = 0:    c̄ = −Z (ZᵀJᵀZ)⁺ Zᵀx̄,    with Z spanning the differences between used routes
+    η = 0:    c̄ = −Z (ZᵀJᵀZ)⁺ Zᵀx̄,    with Z spanning the differences between cheapest routes
 """
 
 from __future__ import annotations
@@ -17,12 +17,11 @@ import numpy as np
 from ...kernels.incidence import gather, scatter
 from ...kernels.jit import Array
 from ...kernels.simplices import Simplices
-from . import detours
+from .detours import DetourSet, combine, differences
 from .krylov import conjugate_residuals, norm, solve_unsymmetric
 from .logit_response import Response, centred
 
 _MOST_ITERATIONS = 50_000
-_UNUSED_SHARE = 1e-13
 _FLAT = 1e-12  # a shift this much less steep than is typical meets constant times only
 
 
@@ -68,30 +67,19 @@ def logit_adjoint(
     return Adjoint(push - response(root * found.solution), found.iterations, left, found.finished)
 
 
-def wardrop_adjoint(point: Point, flow_bar: Array, share_bar: Array | None, tol: float) -> Adjoint:
-    where, slope = point.where, point.slope
-    loaded = point.shares * (point.demand > 0)[where.pair]
-    moves = detours.find(where.incidence, loaded, _UNUSED_SHARE)
-    rows = moves.rows
-    if len(moves.row) == 0:
+def wardrop_adjoint(point: Point, shifts: DetourSet, flow_bar: Array, tol: float) -> Adjoint:
+    rows, slope = shifts.rows, point.slope
+    if len(shifts) == 0:
         return Adjoint(np.zeros_like(flow_bar), 0, 0.0, True)
-    right = -detours.differences(rows, flow_bar)
-    size = gather(rows, np.abs(flow_bar)).reshape(-1, 2).sum(1)
-    if share_bar is not None:
-        gain = (share_bar[moves.route] - share_bar[moves.base]) / point.demand[
-            where.pair[moves.route]
-        ]
-        count = np.bincount(moves.row)
-        right -= np.bincount(moves.row, moves.sign * gain) / count
-        size += np.bincount(moves.row, np.abs(gain)) / count
+    right, size = -differences(rows, flow_bar), differences(rows, np.abs(flow_bar), 1.0)
     # Scaled to a unit diagonal, which is Jacobi's preconditioner.
-    diagonal = gather(rows, slope).reshape(-1, 2).sum(1)
+    diagonal = differences(rows, slope, 1.0)
     steep = diagonal > _FLAT * np.quantile(diagonal, 0.9)
     scale = np.where(steep, diagonal, np.inf) ** -0.5
 
     def apply(amounts: Array) -> Array:
-        moved = detours.combine(rows, scale * amounts)
-        return scale * detours.differences(rows, point.pull(moved) if point.pull else slope * moved)
+        moved = combine(rows, scale * amounts, len(slope))
+        return scale * differences(rows, point.pull(moved) if point.pull else slope * moved)
 
     goal = scale * right
     allowed = tol * norm(goal) + 1e-14 * norm(scale * size)
@@ -108,7 +96,7 @@ def wardrop_adjoint(point: Point, flow_bar: Array, share_bar: Array | None, tol:
         )
         iterations += found.iterations
     return Adjoint(
-        detours.combine(rows, scale * found.solution),
+        combine(rows, scale * found.solution, len(slope)),
         iterations,
         norm(found.residual) / max(norm(goal), 1e-300),
         found.finished,

@@ -1,126 +1,277 @@
-"""The ways in which flow can shift: the link differences between used routes of a pair.
+"""Detours: the differences between two routes of a pair.
 
-Many pairs choose between the same two stretches of road, so each difference is stored once.
+Many pairs choose between the same two stretches of road, so each difference is stored once. A
+route's key is a sum of random numbers, one for each link. The key of a difference is then a
+difference of keys, and a known detour is recognised without a look at either route.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.incidence import Incidence, links_of, total, with_room
-from ...kernels.jit import Array, inline, kernel
+from ...kernels.incidence import total
+from ...kernels.jit import Array, inline, loop, signed
+from ...kernels.link_lists import (
+    LINK_BYTES,
+    LISTS_PER_THREAD,
+    LinkLists,
+    address_of,
+    links_at,
+    look_ahead,
+    prefetch,
+)
+from ...kernels.simplices import Simplices
+from ...kernels.threads import in_parts
+
+ROWS_PER_THREAD = 4000
+_NONE_KNOWN = np.empty((4, 0), np.int64)
 
 
-class Shifts(NamedTuple):
-    """Entry j says: route[j] − base[j] = sign[j] · (row[j] of Z), where base is a pair's largest.
+class Detours(NamedTuple):
+    """The rows of Z. Row k is +1 on its first `plus[k]` links, and −1 on the `minus[k]` after."""
 
-    Row k of Z is route 2k of `rows` less route 2k + 1. A pair's entries are adjacent.
-    """
+    address: Array
+    plus: Array
+    minus: Array
 
-    rows: Incidence
-    route: Array
-    base: Array
-    row: Array
-    sign: Array
+    def select(self, index: Array | slice) -> Detours:
+        return Detours(self.address[index], self.plus[index], self.minus[index])
 
 
 @inline
-def _key(links: Array) -> np.uint64:
-    """A sum of 64-bit link hashes, so that the key of a difference is a difference of keys."""
-    result = np.uint64(0)
-    for j in range(len(links)):
-        mixed = np.uint64(links[j] + 1) * np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's constants
-        mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        result += mixed ^ (mixed >> np.uint64(31))
-    return result
+def sides(detours: Detours, k: int) -> tuple[Array, Array]:
+    address, plus = detours.address[k], detours.plus[k]
+    return links_at(address, plus), links_at(address + LINK_BYTES * plus, detours.minus[k])
 
 
-@kernel
-def find(routes: Incidence, shares: Array, least: float) -> Shifts:
-    """The shifts among the routes with a share above `least`."""
-    most = len(shares) - (len(routes.pair_start) - 1)
-    route, base, row = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, np.int64)
-    sign, keys = np.empty(most), np.empty(most, np.int64)
-    start, links = np.zeros(2 * most + 1, np.int64), np.empty(1024, np.uint32)
-    slots = 4
-    while slots < 2 * most:
-        slots *= 2
-    table, inside = np.full(slots, -1), np.zeros(routes.num_links, np.bool_)
-    count = rows = 0
-    for pair in range(len(routes.pair_start) - 1):
-        first, last = routes.pair_start[pair], routes.pair_start[pair + 1]
-        largest = first
-        for r in range(first + 1, last):
-            if shares[r] > shares[largest]:
-                largest = r
-        for r in range(first, last):
-            if r == largest or shares[r] <= least:
-                continue
-            key = np.int64(_key(links_of(routes, r)) - _key(links_of(routes, largest)))
-            slot = abs(key) & (slots - 1)
-            while table[slot] >= 0 and keys[table[slot]] != abs(key):
-                slot = (slot + 1) & (slots - 1)
-            if table[slot] < 0:
-                table[slot], keys[rows] = rows, abs(key)
-                for side in range(2):
-                    this, that = (r, largest) if (key > 0) == (side == 0) else (largest, r)
-                    end = start[2 * rows + side]
-                    links = with_room(links, end + len(links_of(routes, this)))
-                    for link in links_of(routes, that):
-                        inside[link] = True
-                    for link in links_of(routes, this):
-                        links[end] = link
-                        end += not inside[link]
-                    for link in links_of(routes, that):
-                        inside[link] = False
-                    start[2 * rows + side + 1] = end
-                rows += 1
-            route[count], base[count], row[count] = r, largest, table[slot]
-            sign[count] = 1.0 if key > 0 else -1.0
-            count += 1
-    sides = Incidence(
-        2 * np.arange(rows + 1), start[: 2 * rows + 1], links[: start[2 * rows]], routes.num_links
-    )
-    return Shifts(sides, route[:count], base[:count], row[:count], sign[:count])
-
-
-@kernel
-def differences(rows: Incidence, link_values: Array) -> Array:
-    """Z v: (links,) -> (rows,)."""
-    result = np.empty(len(rows.pair_start) - 1)
+@loop
+def gather_rows(detours: Detours, link_values: Array, sign: float, result: Array) -> None:
+    """Set each row's sum over its first side, plus `sign` times that over its second."""
     for k in range(len(result)):
-        plus, minus = links_of(rows, 2 * k), links_of(rows, 2 * k + 1)
-        result[k] = total(link_values, plus) - total(link_values, minus)
-    return result
+        look_ahead(detours.address, k)
+        plus, minus = sides(detours, k)
+        result[k] = total(link_values, plus) + sign * total(link_values, minus)
 
 
-@kernel
-def combine(rows: Incidence, amounts: Array) -> Array:
-    """Zᵀq: (rows,) -> (links,)."""
-    result = np.zeros(rows.num_links)
-    for side in range(2 * len(amounts)):
-        links, amount = links_of(rows, side), amounts[side // 2] * (1 - 2 * (side % 2))
+@loop
+def scatter_rows(detours: Detours, amounts: Array, sign: float, result: Array) -> None:
+    for k in range(len(amounts)):
+        amount = amounts[k]
+        if amount != 0.0:
+            plus, minus = sides(detours, k)
+            for j in range(len(plus)):
+                result[plus[j]] += amount
+            for j in range(len(minus)):
+                result[minus[j]] += sign * amount
+
+
+@lru_cache(8)
+def _link_keys(num_links: int) -> Array:
+    return np.random.default_rng(0).integers(-(2**63), 2**63, num_links)
+
+
+@loop
+def _add_keys(address: Array, length: Array, link_keys: Array, result: Array) -> None:
+    for i in range(len(result)):
+        links, key = links_at(address[i], length[i]), 0
         for j in range(len(links)):
-            result[links[j]] += amount
+            key += link_keys[links[j]]
+        result[i] = key
+
+
+def keys_of(routes: LinkLists, num_links: int) -> Array:
+    """Each route's key. Two of a million detours share one in fewer than one solve in 10⁷."""
+    result, link_keys = np.empty(len(routes.address), np.int64), _link_keys(num_links)
+
+    def job(first: int, last: int) -> None:
+        own = slice(first, last)
+        _add_keys(routes.address[own], routes.length[own], link_keys, result[own])
+
+    in_parts(len(result), LISTS_PER_THREAD, job)
     return result
 
 
-@kernel
-def respond(shifts: Shifts, share: Array, scale: Array, link_values: Array) -> Array:
-    """S v = Σ scale · PᵀBP v. `share` and `scale` are by entry."""
-    values = differences(shifts.rows, link_values)
-    amounts = np.zeros(len(values))
-    first = 0
-    while first < len(share):
-        last, mean = first, 0.0
-        while last < len(share) and shifts.base[last] == shifts.base[first]:
-            mean += share[last] * shifts.sign[last] * values[shifts.row[last]]
-            last += 1
+def route_keys(where: Simplices) -> Array:
+    return keys_of(LinkLists.of(where.incidence), where.num_links)
+
+
+@loop
+def _number(
+    keys: Array, entries: Array, sign: Array, known: Array, table: Array, found: Array, new: Array
+) -> tuple[int, int]:
+    """Give the distinct differences their rows. Returns how many there are, and how many are new.
+
+    `entries` has the rows route, base and row; `found` and `known` have key, address, plus and
+    minus. A difference that is not known is listed in `new`, as its row and its two routes.
+    `table` is a hash table of zeros. Two cells have a key, and its row or −1 − its known place.
+    """
+    mask, count, unknown = len(table) // 2 - 1, 0, 0
+    for entry in range(-known.shape[1], len(sign)):
+        if 0 <= entry + 8 < len(sign):
+            soon = abs(keys[entries[0, entry + 8]] - keys[entries[1, entry + 8]])
+            prefetch(signed(table.ctypes.data) + 16 * (soon & mask))
+        if entry < 0:
+            key = known[0, -1 - entry]
+        else:
+            key = keys[entries[0, entry]] - keys[entries[1, entry]]
+            sign[entry], key = (1.0, key) if key > 0 else (-1.0, -key)
+        slot = 2 * (key & mask)
+        while table[slot] != 0 and table[slot] != key:
+            slot = (slot + 2) & (2 * mask)
+        if entry < 0:
+            table[slot], table[slot + 1] = key, entry
+            continue
+        if table[slot] == 0:
+            first = 0 if sign[entry] > 0 else 1
+            new[unknown, 0] = count
+            new[unknown, 1], new[unknown, 2] = entries[first, entry], entries[1 - first, entry]
+            found[0, count], table[slot], table[slot + 1] = key, key, count
+            count, unknown = count + 1, unknown + 1
+        elif table[slot + 1] < 0:
+            for column in range(4):
+                found[column, count] = known[column, -1 - table[slot + 1]]
+            table[slot + 1] = count
+            count += 1
+        entries[2, entry] = table[slot + 1]
+    return count, unknown
+
+
+@loop
+def _write(address: Array, length: Array, new: Array, at: int, mark: Array, found: Array) -> int:
+    """Write the `new` differences from the address `at` on, and return where they end."""
+    for i in range(len(new)):
+        if i + 3 < len(new):
+            for line in range(3):
+                prefetch(address[new[i + 3, 1]] + 64 * line)
+                prefetch(address[new[i + 3, 2]] + 64 * line)
+        row, one = new[i, 0], links_at(address[new[i, 1]], length[new[i, 1]])
+        other = links_at(address[new[i, 2]], length[new[i, 2]])
+        first, last, other_last = 0, len(one), len(other)
+        while first < last and first < other_last and one[first] == other[first]:
+            first += 1
+        while first < last and first < other_last and one[last - 1] == other[other_last - 1]:
+            last, other_last = last - 1, other_last - 1
+        out, end = links_at(at, len(one) + len(other)), 0
+        for j in range(first, other_last):
+            mark[other[j]] = 1
         for j in range(first, last):
-            row = shifts.row[j]
-            amounts[row] += scale[j] * share[j] * (values[row] - shifts.sign[j] * mean)
-        first = last
-    return combine(shifts.rows, amounts)
+            out[end] = one[j]
+            end += 1 - mark[one[j]]
+            mark[one[j]] = 0
+        plus = end
+        for j in range(first, other_last):
+            out[end] = other[j]
+            end += mark[other[j]]
+            mark[other[j]] = 0
+        found[1, row], found[2, row], found[3, row] = at, plus, end - plus
+        at += LINK_BYTES * end
+    return at
+
+
+class DetourSet:
+    """The distinct differences of some routes: route[j] − base[j] = sign[j] · Z[row[j]].
+
+    Those that an `earlier` set has are taken over from it.
+    """
+
+    def __init__(
+        self,
+        routes: LinkLists,
+        keys: Array,
+        route: Array,
+        base: Array,
+        num_links: int,
+        earlier: DetourSet | None = None,
+    ) -> None:
+        self.num_links, self.buffers, known = num_links, list[Array](), _NONE_KNOWN
+        if earlier is not None and not earlier.is_mostly_dead():
+            self.buffers, known = list(earlier.buffers), earlier.columns
+        entries = np.array([route, base, base])
+        self.route, self.base, self.row = entries[0], entries[1], entries[2]
+        self.sign, found = np.empty(len(route)), np.empty((4, len(route)), np.int64)
+        table = np.zeros(2 << (3 * (len(route) + known.shape[1]) // 2).bit_length(), np.int64)
+        new = np.empty((len(route), 3), np.int64)
+        count, unknown = _number(keys, entries, self.sign, known, table, found, new)
+        found = found[:, :count].copy()
+        self.columns: Array = found
+        self.rows = Detours(found[1], found[2], found[3])
+
+        def write(first: int, last: int) -> Array:
+            own = new[first:last]
+            buffer = np.empty(routes.length[own[:, 1:]].sum() + 1, np.uint32)
+            at, mark = address_of(buffer), np.zeros(num_links, np.int8)
+            return buffer[: (_write(*routes[:2], own, at, mark, found) - at) // LINK_BYTES]
+
+        if unknown:
+            self.buffers += in_parts(unknown, ROWS_PER_THREAD, write)
+
+    def __len__(self) -> int:
+        return self.columns.shape[1]
+
+    def is_mostly_dead(self) -> bool:
+        """Whether the buffers hold far more than these detours."""
+        stored = sum(map(len, self.buffers))
+        return stored > 100_000 and stored > 3 * (self.rows.plus.sum() + self.rows.minus.sum())
+
+
+def _parts(rows: Detours, job: Callable[[Detours, slice], Any]) -> list[Any]:
+    """Run job(some rows, their places) on as many threads as pay."""
+
+    def part(first: int, last: int) -> Any:
+        own = slice(first, last)
+        return job(rows.select(own), own)
+
+    return in_parts(len(rows.address), ROWS_PER_THREAD, part)
+
+
+def differences(rows: Detours, link_values: Array, sign: float = -1.0) -> Array:
+    """Z v: (links,) -> (rows,). With `sign` 1 it is |Z| v."""
+    result = np.empty(len(rows.address))
+    if len(result) < 2 * ROWS_PER_THREAD:
+        gather_rows(rows, link_values, sign, result)
+    else:
+        _parts(rows, lambda some, own: gather_rows(some, link_values, sign, result[own]))
+    return result
+
+
+def combine(rows: Detours, amounts: Array, num_links: int, sign: float = -1.0) -> Array:
+    """Zᵀq: (rows,) -> (links,). With `sign` 1 it is |Z|ᵀq."""
+
+    def job(some: Detours, own: slice) -> Array:
+        result = np.zeros(num_links)
+        scatter_rows(some, amounts[own], sign, result)
+        return result
+
+    if len(amounts) < 2 * ROWS_PER_THREAD:
+        return job(rows, slice(None))
+    return reduce(np.add, _parts(rows, job))
+
+
+@loop
+def _list_alternatives(
+    pair_start: Array, weight: Array, least: float, route: Array, base: Array
+) -> int:
+    count = 0
+    for pair in range(len(pair_start) - 1):
+        first, last = pair_start[pair], pair_start[pair + 1]
+        largest = first
+        for other in range(first + 1, last):
+            if weight[other] > weight[largest]:
+                largest = other
+        for other in range(first, last):
+            if other != largest and weight[other] > least:
+                route[count], base[count] = other, largest
+                count += 1
+    return count
+
+
+def alternatives(pair_start: Array, weight: Array, least: float) -> tuple[Array, Array]:
+    """The routes with a weight above `least`, each with its pair's heaviest as its base."""
+    most = len(weight) - (len(pair_start) - 1)
+    route, base = np.empty(most, np.int64), np.empty(most, np.int64)
+    count = _list_alternatives(pair_start, weight, least, route, base)
+    return route[:count], base[:count]

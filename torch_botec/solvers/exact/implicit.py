@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,12 +12,15 @@ from torch import Tensor
 from ...errors import ConvergenceError, ConvergenceWarning, warn
 from ...kernels import bpr
 from ...kernels.jit import Array
-from ...kernels.simplices import Simplices, to_array
+from ...kernels.simplices import to_array
 from ..lower_level import BackwardReport, Linearisation, LowerLevel, Solution, once_differentiable
 from ..route_sets import Search
 from .adjoint import Point, demand_adjoint, logit_adjoint, wardrop_adjoint
-from .cost_models import slopes
-from .iterations import equilibrate
+from .cheapest import Cheapest
+from .costs import slopes
+from .detours import DetourSet
+from .iterations import Outcome, equilibrate
+from .proportional import ProportionalFlows
 
 _UNDETERMINED = 1e-3
 
@@ -27,8 +29,9 @@ class FixedPoint:
     """A batch's equilibria, linearised: maps the adjoints of flows and shares to the inputs."""
 
     def __init__(
-        self, problem: LowerLevel, where: Simplices, flow: Tensor, shares: Array, tol: float
+        self, problem: LowerLevel, outcome: Outcome, cheapest: list[Cheapest], tol: float
     ) -> None:
+        flow = torch.tensor(outcome.flow, device=problem.demand.device)
         self.eta, self.weighted, self.report = problem.eta, problem.weighted, BackwardReport()
         self.tol = max(tol, 100 * torch.finfo(problem.dtype).eps if problem.bpr is None else 0.0)
         self.costs = Linearisation(problem, flow)
@@ -39,20 +42,27 @@ class FixedPoint:
             slope, separable = np.stack([bpr.evaluate(*row)[1] for row in rows]), True
         self.points = [
             Point(
-                where,
+                outcome.where,
                 demand,
-                shares[b],
+                outcome.shares[b],
                 slope[b],
                 None if separable else partial(_pull, self.costs, b),
             )
             for b, demand in enumerate(to_array(problem.demand))
         ]
 
-    def _cost_bar(self, point: Point, flow_bar: Array, share_bar: Array | None) -> Array:
+        self._cheapest, self._shifts = cheapest, dict[int, DetourSet]()
+        if self.eta == 0:
+            self._constant = _constant_links(problem, flow)
+
+    def _cost_bar(self, b: int, flow_bar: Array, share_bar: Array | None) -> Array:
+        point = self.points[b]
         if not np.isfinite(flow_bar.sum() + (0.0 if share_bar is None else share_bar.sum())):
             return np.full_like(flow_bar, np.nan)  # the loss's own NaN, passed on as torch does
         if self.eta == 0:
-            found = wardrop_adjoint(point, flow_bar, share_bar, self.tol)
+            if b not in self._shifts:
+                self._shifts[b] = self._cheapest[b].shifts(self._constant[b])
+            found = wardrop_adjoint(point, self._shifts[b], flow_bar, self.tol)
         else:
             sharpness = (point.demand if self.weighted else np.ones_like(point.demand)) / self.eta
             found = logit_adjoint(point, sharpness, flow_bar, share_bar, self.tol)
@@ -66,8 +76,8 @@ class FixedPoint:
             )
         if found.undetermined > _UNDETERMINED:
             warn(
-                "The loss depends on flows that the equilibrium does not determine: route flows, "
-                "or flows on links with constant time. The gradient leaves that part out. "
+                "The loss depends on flows that the equilibrium does not determine: those on "
+                "links with constant time. The gradient leaves that part out. "
                 "Use eta > 0, where all flows are unique.",
                 ConvergenceWarning,
             )
@@ -81,7 +91,7 @@ class FixedPoint:
         cost, cost_bars, demand_bars = to_array(self.costs.cost), [], []
         for b, point in enumerate(self.points):
             own = None if share_bar is None else share_bar[b]
-            bar = self._cost_bar(point, flow_bar[b], own)
+            bar = self._cost_bar(b, flow_bar[b], own)
             cost_bars.append(bar)
             if demand:
                 total = flow_bar[b] + (point.pull(bar) if point.pull else point.slope * bar)
@@ -89,6 +99,18 @@ class FixedPoint:
                     demand_adjoint(point, self.eta, self.weighted, cost[b], total, own)
                 )
         return np.stack(cost_bars), np.stack(demand_bars) if demand else None
+
+
+@torch.no_grad()
+def _constant_links(problem: LowerLevel, flow: Tensor) -> Array:
+    """Which links cost no more with more flow. A slope cannot say: BPR's is 0 on an empty link."""
+    if flow.all():
+        return np.zeros(flow.shape, bool)  # only empty links are asked about
+    if problem.bpr is not None:
+        _, free, b, power, _ = problem.table().swapaxes(0, 1)
+        return free * b * power == 0
+    more = flow + 0.1 * flow.amax(1, keepdim=True)
+    return to_array(problem.link_cost(more, check=False) == problem.link_cost(flow)) > 0
 
 
 def _pull(costs: Linearisation, row: int, cost_bar: Array) -> Array:
@@ -126,33 +148,40 @@ def _itself(tensor: Tensor) -> Tensor:
 def solve(
     problem: LowerLevel,
     start: Tensor | None,
-    searches: Callable[[], Search] | None,
+    search: Search | None,
     tol: float,
     backward_tol: float,
     max_iterations: int,
 ) -> tuple[Solution, bool]:
     """The last iterate, and whether it meets `tol`. The solve itself always runs on the CPU."""
     logits = None if start is None else to_array(start)
-    outcome = equilibrate(problem, logits, searches, tol, max_iterations)
-    flow, shares, final = (
-        torch.from_numpy(array).to(problem.demand.device)
-        for array in (outcome.flow, outcome.shares, outcome.logits)
-    )
-    report = None
-    if torch.is_grad_enabled() and (
-        problem.demand.requires_grad or problem.link_cost(flow).requires_grad
-    ):
-        fixed_point = FixedPoint(problem, outcome.where, flow, outcome.shares, backward_tol)
+    outcome = equilibrate(problem, logits, search, tol, max_iterations)
+    device = problem.demand.device
+    flow = torch.from_numpy(outcome.flow.copy()).to(device)
+    shares = torch.from_numpy(outcome.shares).to(device)
+    cheapest, report = [], None
+    if problem.eta == 0:
+        columns = to_array(problem.demand), outcome.shares, outcome.flow, outcome.cost
+        rows = zip(*columns, outcome.residuals[-1], strict=True)
+        cheapest = [Cheapest(outcome.where, *row, search) for row in rows]
+    recording = torch.is_grad_enabled() and problem.requires_grad(flow)
+    if recording:
+        fixed_point = FixedPoint(problem, outcome, cheapest, backward_tol)
         report, solved = fixed_point.report, (fixed_point, flow, shares)
         flow, shares = _Implicit.apply(solved, fixed_point.costs.cost, problem.demand)
+    if recording or problem.bpr is None:
+        time = problem.link_time(flow)
+    else:
+        time = torch.from_numpy(outcome.time).to(device)
     solution = Solution(
         outcome.where,
         flow,
-        problem.link_time(flow),
-        partial(_itself, shares),
-        partial(_itself, final),
+        time,
+        partial(_itself, shares.detach() if cheapest else shares),
+        partial(_itself, torch.from_numpy(outcome.logits).to(device)),
         len(outcome.residuals) - 1,
         residuals=outcome.residuals,
         backward=report,
+        proportional=ProportionalFlows(cheapest) if cheapest and outcome.converged else None,
     )
     return solution, outcome.converged

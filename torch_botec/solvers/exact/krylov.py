@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...kernels.incidence import dot
 from ...kernels.jit import Array
 
 _NULL = 1e-13  # a Rayleigh quotient this small is 0, for an operator with a diagonal near 1
@@ -21,11 +22,6 @@ class Krylov(NamedTuple):
     residual: Array
     iterations: int
     finished: bool  # solved, or with only a part left that no solution can remove
-
-
-def dot(first: Array, second: Array) -> float:
-    """An inner product that leaves BLAS, and its threads, alone."""
-    return float(np.einsum("i,i", first, second))
 
 
 def norm(vector: Array) -> float:
@@ -52,6 +48,30 @@ def conjugate_residuals(
         solution += step * direction
         residual -= step * image
     return Krylov(solution, residual, most, norm(residual) <= allowed(solution))
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    right: Array,
+    tol: float,
+    most: int,
+) -> Krylov:
+    """Solve a definite apply(x) = right, to `tol` in the preconditioner's norm."""
+    solution, residual = np.zeros_like(right), right.copy()
+    direction, previous, first = np.zeros_like(right), 1.0, 0.0
+    for iteration in range(most):
+        scaled = precondition(residual)
+        size = dot(residual, scaled)
+        first = first or size
+        if size <= tol**2 * first:
+            return Krylov(solution, residual, iteration, True)
+        direction = scaled + size / previous * direction
+        image = apply(direction)
+        step, previous = size / dot(direction, image), size
+        solution += step * direction
+        residual -= step * image
+    return Krylov(solution, residual, most, False)
 
 
 def solve_unsymmetric(apply: Callable[[Array], Array], right: Array, allowed: float) -> Krylov:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.jit import Array, inline, loop
+from ...kernels.jit import Array, inline, inner, loop
 from ...kernels.vectors import WIDTH, across, add_where, exp_negative, get, larger, put, splat
 from .tiles import Runs, Tiles
 
@@ -33,7 +33,7 @@ def fill(array: Array, value: float) -> None:
         array[i] = value
 
 
-@loop
+@inner
 def _along(runs: Runs, shard: int, link_values: Array, rows: Array) -> None:
     """rows = P · link_values."""
     source, mask, one = runs.source, runs.mask, np.uint64(1)
@@ -48,7 +48,7 @@ def _along(runs: Runs, shard: int, link_values: Array, rows: Array) -> None:
         put(rows, runs.target[run], even + odd)
 
 
-@loop
+@inner
 def _onto(runs: Runs, shard: int, rows: Array, link_values: Array) -> None:
     """link_values += Pᵀ · rows."""
     source, mask = runs.source, runs.mask
@@ -68,7 +68,7 @@ def _onto(runs: Runs, shard: int, rows: Array, link_values: Array) -> None:
         link_values[runs.target[run]] += across((a + b) + (c + d))
 
 
-@loop
+@inner
 def _softmax(
     tiles: Tiles,
     shard: int,

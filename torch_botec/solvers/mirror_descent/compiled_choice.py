@@ -160,7 +160,10 @@ class CompiledChoice:
 
         def run(b: int) -> Any:
             parts = np.empty((2, self.size, self.simplices.num_links))
-            team = step_kernels.Team(self.size, new_barrier(), parts, self._workspaces(self.size))
+            vectors = np.zeros((self.size, 4, self.simplices.num_links))
+            team = step_kernels.Team(
+                self.size, new_barrier(), parts, self._workspaces(self.size), vectors
+            )
             return together(self.size, lambda rank: job(b, rank, team), team.barrier)[0]
 
         return for_each(self.batch, self._threads(steps), run)
@@ -202,9 +205,9 @@ class CompiledChoice:
 
         def job(b: int, rank: int, team: step_kernels.Team) -> tuple[Array, Array]:
             where = (self.tiles, rank, team, self.who[b])
-            return step_kernels.backward(
-                *where, table[b], *_rows(steps, tape, b), out_bar[b], wanted, pair_bar[b]
-            )
+            table_bar, bars = np.zeros_like(table[b]), (out_bar[b], wanted, pair_bar[b])
+            step_kernels.backward(*where, table[b], *_rows(steps, tape, b), *bars, table_bar)
+            return table_bar, team.vectors[rank, 0]
 
         tables, sums = zip(*self._whole_runs(tape.states.shape[1], job), strict=True)
         return np.array(tables), np.array(sums)

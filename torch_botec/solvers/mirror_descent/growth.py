@@ -24,7 +24,7 @@ def _extend(problem: LowerLevel, logits: Tensor, search: Search) -> tuple[LowerL
     keep = (values > np.log(DEAD_SHARE)).any(0)
     for cost in costs:
         alive = np.where(keep, gather(routes, cost), np.inf)
-        found = search(cost, below(least_of_pairs(routes, alive)))[1]
+        found = search(cost, below(least_of_pairs(routes, alive)))[1].pack_by_pair(where.num_links)
         routes, place, _ = union(routes, keep, found)
         values = carry(values, place, len(routes.start) - 1, np.log(_NEW_SHARE))
         keep, grew = np.ones(values.shape[1], bool), grew or len(found.links) > 0

@@ -88,9 +88,7 @@ def _run(problem: LowerLevel, choice: Choice, schedule: Schedule) -> _Run:
     demand, steps = problem.demand, schedule.steps
     state = demand.new_zeros(len(demand), problem.simplices.num_links, dtype=choice.dtype)
     flow = choice.load(state, state.new_ones(len(demand)))
-    record = torch.is_grad_enabled() and (
-        demand.requires_grad or problem.link_cost(flow).requires_grad
-    )
+    record = torch.is_grad_enabled() and problem.requires_grad(flow)
     most = None if record else WINDOW + 1
     flows, states, planned = deque([flow], most), deque([state], most), 0
     costs: deque[Tensor] = deque(maxlen=most)

@@ -7,11 +7,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ...kernels import bpr
-from ...kernels.incidence import copy_into
-from ...kernels.jit import Array, inline, kernel, loop
+from ...kernels.jit import Array, inline, loop
 from ...kernels.threads import meet
 from .choice_kernels import Travellers, load, respond
 from .tiles import Tiles
@@ -36,6 +33,13 @@ class Team(NamedTuple):
     barrier: Array
     parts: Array  # (2, size, links): steps take turns, so one meeting a step is enough
     work: Array  # a workspace for each thread
+    vectors: Array  # (size, 4, links): each thread's own link vectors, which start as zeros
+
+
+@inline
+def _copy(source: Array, target: Array) -> None:
+    for link in range(len(source)):
+        target[link] = source[link]
 
 
 @inline
@@ -47,7 +51,7 @@ def _add_parts(team: Team, step: int, result: Array) -> None:
             result[link] += part[link]
 
 
-@kernel
+@loop
 def forward(
     tiles: Tiles,
     rank: int,
@@ -63,16 +67,17 @@ def forward(
 ) -> None:
     """Go from step `first` to `last`. The rows of `out` are x, its link times and u."""
     links = len(common_flow)
-    work, state, flow = team.work[rank], out[2].copy(), np.empty(links)
-    time, toll, quartic = np.empty(links), table[bpr.TOLL], bpr.is_quartic(table)
+    work, toll, quartic = team.work[rank], table[bpr.TOLL], bpr.is_quartic(table)
+    state, flow, time = team.vectors[rank, 0], team.vectors[rank, 1], team.vectors[rank, 2]
+    _copy(out[2], state)
     for t in range(first, last + 1):
         part = team.parts[t % 2, rank]
         load(tiles, rank, team.size, who, steps.decay[t], state, work, tape.shares[t], part)
-        copy_into(flow, 0, common_flow)
+        _copy(common_flow, flow)
         _add_parts(team, t, flow)
         if rank == 0:
-            copy_into(tape.flows[t % len(tape.flows)], 0, flow)
-            copy_into(tape.states[t % len(tape.states)], 0, state)
+            _copy(flow, tape.flows[t % len(tape.flows)])
+            _copy(state, tape.states[t % len(tape.states)])
         bpr.times(table, quartic, flow, time)
         if t < last:
             alpha = steps.alpha[t]
@@ -81,12 +86,12 @@ def forward(
                     time[link] + toll[link]
                 )
     if rank == 0:
-        copy_into(out[0], 0, flow)
-        copy_into(out[1], 0, time)
-        copy_into(out[2], 0, state)
+        _copy(flow, out[0])
+        _copy(time, out[1])
+        _copy(state, out[2])
 
 
-@kernel
+@loop
 def backward(
     tiles: Tiles,
     rank: int,
@@ -98,16 +103,17 @@ def backward(
     out_bar: Array,
     wanted: Array,
     pair_bar: Array,
-) -> tuple[Array, Array]:
-    """From the adjoint of `forward`'s `out`: that of the table, and the sum of all x̄_t.
+    table_bar: Array,
+) -> None:
+    """From the adjoint of `forward`'s `out`, add up that of the table, and Σ x̄_t in a first vector.
 
     If `wanted` is empty, the cost is any separable one: the table has a row of slopes for each
-    step, and what comes back in its place is each step's c̄.
+    step, and what is added up in its place is each step's c̄.
     """
     last, links, is_bpr = len(tape.states) - 1, table.shape[1], len(wanted) > 0
-    work, table_bar = team.work[rank], np.zeros(table.shape)
-    flow_bar, flow_bar_sum = np.zeros(links), np.zeros(links)
-    cost_bar, mu, quartic = np.empty(links), np.empty(links), is_bpr and bpr.is_quartic(table)
+    work, quartic = team.work[rank], is_bpr and bpr.is_quartic(table)
+    flow_bar_sum, flow_bar = team.vectors[rank, 0], team.vectors[rank, 1]
+    cost_bar, mu = team.vectors[rank, 2], team.vectors[rank, 3]
     if is_bpr:
         bpr.pull_back(table, quartic, tape.flows[last], out_bar[1], flow_bar, table_bar, wanted)
     for link in range(links):
@@ -134,7 +140,6 @@ def backward(
         else:
             for link in range(links):
                 flow_bar[link] = table[t - 1, link] * cost_bar[link]
-    return table_bar, flow_bar_sum
 
 
 @loop
@@ -157,9 +162,10 @@ def swing(flows: Array, last: int, window: int, noise: float) -> tuple[int, floa
                 turns += move * heading < 0.0
                 heading = move
             if t < half:
-                early = max(early, abs(move))
+                early = abs(move) if abs(move) > early else early
             elif t >= window - half:
-                late = max(late, abs(move))
-        if turns >= min(3, window - 1) and late > max(0.7 * early, floor, largest):
+                late = abs(move) if abs(move) > late else late
+        turning = turns >= 3 or turns >= window - 1
+        if turning and late > 0.7 * early and late > floor and late > largest:
             worst, largest = link, late
     return worst, largest

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.incidence import Incidence, links_of, offsets
-from ...kernels.jit import Array, inline, kernel
+from ...kernels.jit import Array, inner, loop
 from ...kernels.vectors import WIDTH, aligned
 
 _SHARD_ROWS = 2048  # a shard's vectors should stay in the second-level cache
@@ -57,20 +57,20 @@ def placed(values: Array, places: Array) -> Array:
     return values.take(places, 1, aligned(len(values), len(places)), "clip")
 
 
-@inline
+@inner
 def _fit(routes: Incidence, pair: int, rows_of: Array, row: Array) -> int:
     """Give each of a pair's routes the free row that has most of its links. Returns a score.
 
     Byte j of rows_of[link] is 1 if row j has the link, so one sum counts for eight rows at once.
     """
-    first, count = routes.pair_start[pair], routes.pair_start[pair + 1] - routes.pair_start[pair]
+    first, count = routes.pair_start[pair], len(row) if len(row) < 8 else 8
     taken = score = 0
-    for j in range(min(count, 8)):
+    for j in range(count):
         links, shared = links_of(routes, first + j), 0
-        for link in links[:127]:
-            shared += rows_of[link]
+        for i in range(len(links) if len(links) < 127 else 127):
+            shared += rows_of[links[i]]
         most = -1
-        for other in range(min(count, 8)):
+        for other in range(count):
             if not taken >> other & 1 and shared >> 8 * other & 255 > most:
                 most, row[j] = shared >> 8 * other & 255, other
         taken |= 1 << row[j]
@@ -78,17 +78,15 @@ def _fit(routes: Incidence, pair: int, rows_of: Array, row: Array) -> int:
     return score
 
 
-@kernel
-def _group(routes: Incidence, order: Array, window: int) -> tuple[Array, Array]:
-    """Tiles of pairs with equally many routes: each takes the best of the next `window` in turn."""
-    count = routes.pair_start[order[0] + 1] - routes.pair_start[order[0]]
-    tiles = (len(order) + WIDTH - 1) // WIDTH
-    route = np.full((tiles * count, WIDTH), -1)
-    rows_of, row = np.zeros(routes.num_links, np.int64), np.arange(count)
+@loop
+def _fill_tiles(
+    routes: Incidence, order: Array, window: int, route: Array, rows_of: Array, row: Array
+) -> None:
     for at in range(len(order)):
         tile, slot = at // WIDTH, at % WIDTH
         best, most = at, -(2**62)
-        for other in range(at, min(at + (window if slot else 0), len(order))):
+        last = at + window if at + window < len(order) else len(order)
+        for other in range(at, last if slot else at):
             score = _fit(routes, order[other], rows_of, row)
             if score > most:
                 best, most = other, score
@@ -97,35 +95,51 @@ def _group(routes: Incidence, order: Array, window: int) -> tuple[Array, Array]:
             order[other] = order[other - 1]
         order[at] = pair
         _fit(routes, pair, rows_of, row)
-        for j in range(count):
-            route[tile * count + row[j], slot] = routes.pair_start[pair] + j
-            for link in links_of(routes, routes.pair_start[pair] + j):
-                rows_of[link] |= (row[j] < 8) << 8 * (row[j] & 7)
-        for pair in order[at - slot : at + 1 if slot == WIDTH - 1 else 0]:
-            for e in range(
-                routes.start[routes.pair_start[pair]], routes.start[routes.pair_start[pair + 1]]
-            ):
-                rows_of[routes.links[e]] = 0
+        for j in range(len(row)):
+            own = routes.pair_start[pair] + j
+            route[tile * len(row) + row[j], slot] = own
+            for entry in range(routes.start[own], routes.start[own + 1]):
+                rows_of[routes.links[entry]] |= (row[j] < 8) << 8 * (row[j] & 7)
+        if slot == WIDTH - 1:
+            for other in range(at - slot, at + 1):
+                first = routes.pair_start[order[other]]
+                for entry in range(routes.start[first], routes.start[first + len(row)]):
+                    rows_of[routes.links[entry]] = 0
+
+
+def _group(routes: Incidence, order: Array, window: int) -> tuple[Array, Array]:
+    """Tiles of pairs with equally many routes: each takes the best of the next `window` in turn."""
+    count = routes.pair_start[order[0] + 1] - routes.pair_start[order[0]]
+    route = np.full(((len(order) + WIDTH - 1) // WIDTH * count, WIDTH), -1)
+    _fill_tiles(routes, order, window, route, np.zeros(routes.num_links, int), np.arange(count))
     return order, route
 
 
-@kernel
-def _entries(routes: Incidence, route: Array) -> tuple[Array, Array, Array]:
-    """The row, link and mask of each entry of some rows."""
-    size = 0
-    for own in route.ravel():
-        size += len(links_of(routes, own)) if own >= 0 else 0
-    row, link, mask = np.empty(size, np.uint32), np.empty(size, np.uint32), np.zeros(size, np.uint8)
-    place, end = np.full(routes.num_links, -1), 0
+@loop
+def _write_entries(
+    routes: Incidence, route: Array, place: Array, row: Array, link: Array, mask: Array
+) -> int:
+    end = 0
     for r in range(len(route)):
         first = end
         for slot in range(WIDTH):
-            if route[r, slot] >= 0:
-                for step in links_of(routes, route[r, slot]):
+            own = route[r, slot]
+            if own >= 0:
+                for entry in range(routes.start[own], routes.start[own + 1]):
+                    step = routes.links[entry]
                     if place[step] < first:
                         place[step], row[end], link[end] = end, r, step
                         end += 1
                     mask[place[step]] |= 1 << slot
+    return end
+
+
+def _entries(routes: Incidence, route: Array) -> tuple[Array, Array, Array]:
+    """The row, link and mask of each entry of some rows."""
+    real = route[route >= 0]
+    size = (routes.start[real + 1] - routes.start[real]).sum()
+    (row, link), mask = np.empty((2, size), np.uint32), np.zeros(size, np.uint8)
+    end = _write_entries(routes, route, np.full(routes.num_links, -1), row, link, mask)
     return row[:end], link[:end], mask[:end]
 
 

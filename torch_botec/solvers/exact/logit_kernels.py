@@ -1,4 +1,4 @@
-"""Gauss-Seidel sweeps: pair by pair, move travellers between two routes until they are level."""
+"""Pair by pair, move travellers between two routes until their shares are the logit's."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels import bpr
-from ...kernels.incidence import Incidence, links_of, total
-from ...kernels.jit import Array, inline, kernel, loop
+from ...kernels.incidence import Incidence, links_of
+from ...kernels.jit import Array, inline, loop
 
 _DRIFT = 0.02  # a link is evaluated again once its flow has moved by this share
 
@@ -75,84 +75,6 @@ def _move(links: Links, route: Array, amount: float) -> None:
 
 
 @inline
-def _cheapest(routes: Incidence, pair: int, shares: Array, links: Links) -> tuple[int, float]:
-    """A pair's cheapest route, and how much more its mean traveller pays."""
-    first, last = routes.pair_start[pair], routes.pair_start[pair + 1]
-    best, least, mean, mass = first, np.inf, 0.0, 0.0
-    for route in range(first, last):
-        cost = total(links.cost, links_of(routes, route))
-        mean, mass = mean + shares[route] * cost, mass + shares[route]
-        if cost < least:
-            best, least = route, cost
-    return best, mean - mass * least
-
-
-@loop
-def _level_pair(
-    routes: Incidence, pair: int, demand: float, shares: Array, links: Links, relax: float
-) -> float:
-    """Newton steps towards the cheapest route. Returns the excess cost before them."""
-    best, excess = _cheapest(routes, pair, shares, links)
-    target = links_of(routes, best)
-    for route in range(routes.pair_start[pair], routes.pair_start[pair + 1]):
-        if route != best and shares[route] > 0.0:
-            source = links_of(routes, route)
-            saving, curvature = _compare(links, source, target)
-            moved = 0.0
-            if saving > 0.0:
-                moved = min(shares[route], relax * saving / (demand * curvature + 1e-300))
-            shares[route] -= moved
-            shares[best] += moved
-            _move(links, source, demand * moved)
-            _move(links, target, demand * moved)
-    return demand * excess
-
-
-@kernel
-def level(
-    routes: Incidence,
-    demand: Array,
-    shares: Array,
-    links: Links,
-    goal: float,
-    passes: int,
-    relax: float,
-) -> float:
-    """Wardrop's equilibrium on stripped routes, until the total excess cost is below `goal`.
-
-    After each pass over all pairs, the few that hold most of the excess are swept again.
-    """
-    choosing, count = np.empty(len(demand), np.int64), 0
-    for pair in range(len(demand)):
-        choosing[count] = pair
-        count += routes.pair_start[pair + 1] - routes.pair_start[pair] > 1
-    excess, worst, result = np.zeros(count), np.empty(count, np.int64), 0.0
-    for done in range(passes):
-        result, step = 0.0, relax if done else 1.0
-        for i in range(count):
-            pair = choosing[i]
-            excess[i] = _level_pair(routes, pair, demand[pair], shares, links, step)
-            result += excess[i]
-        refresh(links)
-        if result <= goal:
-            # Pairs can undo each other's moves, so the excess met on the way may be far too low.
-            result = 0.0
-            for i in range(count):
-                excess[i] = demand[choosing[i]] * _cheapest(routes, choosing[i], shares, links)[1]
-                result += excess[i]
-            if result <= goal:
-                break
-        size = 0
-        for i in range(count):
-            worst[size] = choosing[i]
-            size += excess[i] * count > 0.5 * result
-        for _ in range(4):
-            for pair in worst[:size]:
-                _level_pair(routes, pair, demand[pair], shares, links, step)
-    return result
-
-
-@inline
 def _log_odds(stiffness: float, right: float, guess: float) -> float:
     """Solve s + stiffness · sigmoid(s) = right. It is convex for s ≤ 0, and symmetric."""
     flip = right > 0.5 * stiffness
@@ -200,19 +122,3 @@ def level_logit(
                 if s > 0.0:
                     base = route
         refresh(links)
-
-
-@kernel
-def excess_cost(
-    pair_start: Array, demand: Array, shares: Array, route_cost: Array
-) -> tuple[float, Array]:
-    """Σ ξ h (C − min C), and each pair's min C."""
-    least, result = np.empty(len(demand)), 0.0
-    for pair in range(len(demand)):
-        lowest = np.inf
-        for route in range(pair_start[pair], pair_start[pair + 1]):
-            lowest = min(lowest, route_cost[route])
-        for route in range(pair_start[pair], pair_start[pair + 1]):
-            result += demand[pair] * shares[route] * (route_cost[route] - lowest)
-        least[pair] = lowest
-    return result, least
