@@ -222,7 +222,7 @@ def test_warm_starts_keep_routes_and_prune_the_dead():
 
 
 def test_a_grid_with_many_near_ties_needs_few_route_searches():
-    """Dropping each unused route at once, or trusting the excess met in a sweep, takes many."""
+    """Dropping each unused route at once takes many."""
     random = np.random.default_rng(0)
     graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(30, 30)).to_directed()
     tail, head = np.array(graph.edges).T
