@@ -9,8 +9,10 @@ one thread unless the row says otherwise, and after compilation.
 import argparse
 
 import assignment
+import jitter
 import projection
 import recursion
+import region
 import scaling
 import torch
 
@@ -20,6 +22,13 @@ PARTS = {
     "long-run": recursion.long_run,
     "floor": recursion.floor,
     "peers": assignment.against_peers,
+    "release": region.against_release,
+    "warm": region.warm,
+    "costs": region.other_costs,
+    "select-link": region.proportional,
+    "region-threads": region.two_threads,
+    "chicago-regional": region.largest,
+    "jitter": jitter.failures,
     "gradients": assignment.gradients,
     "design-step": assignment.design_step,
     "projection": projection.signal_plans,

@@ -6,21 +6,61 @@ import os
 import warnings
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 import torch_botec as tb
 
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "Chicago-Sketch": {"toll_factor": 0.02, "distance_factor": 0.04},
+    "gmns/Lima": {"length_unit": "foot", "drop_unreachable": True},
+}
+
+
+def folder() -> Path:
+    if not os.environ.get("TORCH_BOTEC_NETWORKS"):
+        raise SystemExit("Set TORCH_BOTEC_NETWORKS to the folder of public networks.")
+    return Path(os.environ["TORCH_BOTEC_NETWORKS"])
+
 
 @cache
 def published(name: str) -> tb.Network:
-    folder = os.environ.get("TORCH_BOTEC_NETWORKS")
-    if not folder:
-        raise SystemExit("Set TORCH_BOTEC_NETWORKS to a clone of TransportationNetworks.")
-    toll, distance = (0.02, 0.04) if name == "Chicago-Sketch" else (0, 0)
     with warnings.catch_warnings(action="ignore", category=tb.InputWarning):
-        return tb.read_network(Path(folder, name), toll_factor=toll, distance_factor=distance)
+        return tb.read_network(folder() / name, **_OPTIONS.get(name, {}))
+
+
+@cache
+def with_gravity(name: str, zones: int, total: float, every: int = 1) -> tb.Network:
+    """A network that comes without trips, with `total` trips between each `every`-th zone.
+
+    They fall with free-flow time, and a pair with under a thousandth of the mean is left out.
+    """
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
+    network, random = published(name), np.random.default_rng(0)
+    tail, head = np.array(network.tail), np.array(network.head)
+    size = max(tail.max(), head.max()) + 1
+    graph = sparse.csr_matrix((network.free_flow_time.numpy() + 1e-3, (tail, head)), (size, size))
+    chosen = np.arange(1, zones + 1, every)
+    minutes = csgraph.dijkstra(graph, indices=chosen)[:, chosen]
+    weight = random.uniform(0.5, 1.5, len(chosen))
+    trips = np.outer(weight, weight) * np.exp(-minutes / 10) * (1 - np.eye(len(chosen)))
+    origin, destination = np.nonzero(trips > 1e-3 * trips.mean())
+    demand = trips[origin, destination]
+    with warnings.catch_warnings(action="ignore", category=tb.InputWarning):
+        return network.replace(
+            origin=chosen[origin],
+            destination=chosen[destination],
+            demand=demand * total / demand.sum(),
+            drop_unreachable=True,
+        )
+
+
+def chicago_regional(every: int = 1) -> tb.Network:
+    return with_gravity("chicago-regional", 1790, 1_360_427 / every, every)
 
 
 @cache

@@ -26,22 +26,28 @@ def seconds(value: float) -> str:
     return f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.3g} s"
 
 
-def race(jobs: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """Each job's median time. The jobs take turns, so a busy machine slows them all alike.
+def one_turn(job: Callable[[], Any]) -> tuple[float, Any]:
+    """A job's time and its answer.
 
-    In its turn a job runs for 0.1 s, or once, so that a short one finds its data in the cache as
-    it does in a training loop. For the same reason, a short job's first call is not timed.
+    It runs for 0.1 s, or once, so that a short one finds its data in the cache as it does in a
+    training loop. For the same reason, a short job's first call is not timed.
     """
+    began, answer = time.perf_counter(), job()
+    if (spent := time.perf_counter() - began) >= 0.2:
+        return spent, answer
+    began, calls = time.perf_counter(), 0
+    while not calls or time.perf_counter() - began < 0.1:
+        job()
+        calls += 1
+    return (time.perf_counter() - began) / calls, answer
+
+
+def race(jobs: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Each job's median time. The jobs take turns, so a busy machine slows them all alike."""
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
-            if times[name] and times[name][-1] < 0.2:
-                job()
-            began, calls = time.perf_counter(), 0
-            while not calls or time.perf_counter() - began < 0.1:
-                job()
-                calls += 1
-            times[name].append((time.perf_counter() - began) / calls)
+            times[name].append(one_turn(job)[0])
     return {name: statistics.median(values) for name, values in times.items()}
 
 
@@ -81,3 +87,11 @@ def peak_memory(job: Callable[[], Any]) -> tuple[float, float]:
     before = resident("VmRSS")
     job()
     return resident("VmHWM"), resident("VmHWM") - before
+
+
+def on_threads(count: int, job: Callable[[], Any]) -> Any:
+    torch.set_num_threads(count)
+    try:
+        return job()
+    finally:
+        torch.set_num_threads(1)

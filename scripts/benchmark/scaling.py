@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
+import recursion
 import torch
 from instances import chicago_routes, city, published
-from measure import Row, agree, faster, peak_memory, race, seconds
-from recursion import CHICAGO, gradient, ours
+from measure import Row, agree, faster, on_threads, peak_memory, race, seconds, within
+from recursion import CHICAGO, gradient
+from release import COMMIT, environment
 
 import torch_botec as tb
-
-
-def _on(count: int, job: Callable[[], Any]) -> Any:
-    torch.set_num_threads(count)
-    try:
-        return job()
-    finally:
-        torch.set_num_threads(1)
 
 
 def threads() -> Iterator[Row]:
@@ -32,14 +27,16 @@ def threads() -> Iterator[Row]:
     batch = small.network.capacity * torch.linspace(1, 1.3, 32, dtype=torch.float64)[:, None]
     jobs: dict[str, Callable[[], Any]] = {
         "Chicago-Sketch, D = 20": partial(
-            gradient, ours(large, 20, **CHICAGO), large.network.capacity
+            gradient, recursion.ours(large, 20, **CHICAGO), large.network.capacity
         ),
-        "a batch of 32 Sioux Falls": partial(gradient, ours(small, 100, 0.01, 0.5), batch),
+        "a batch of 32 Sioux Falls": partial(
+            gradient, recursion.ours(small, 100, 0.01, 0.5), batch
+        ),
         "`assign`, Chicago-Sketch": lambda: tb.assign(published("Chicago-Sketch")).link_flow,
     }
     for name, job in jobs.items():
-        agree(_on(2, job), job(), 1e-9, f"two threads, {name}")
-        times = race({"one": job, "two": partial(_on, 2, job)}, 15)
+        agree(on_threads(2, job), job(), 1e-9, f"two threads, {name}")
+        times = race({"one": job, "two": partial(on_threads, 2, job)}, 15)
         target = None if "assign" in name else 1.6
         yield faster(f"Two threads, {name}", times["two"], "one thread", times["one"], target)
 
@@ -48,11 +45,15 @@ def _pass(layer: tb.TrafficEquilibriumLayer, found: list[Any]) -> None:
     began, capacity = time.perf_counter(), layer.routes.network.capacity.requires_grad_()
     equilibrium = layer(capacity=capacity)
     equilibrium.total_travel_time.backward()
-    found += [time.perf_counter() - began, len(equilibrium.routes.simplices.incidence.links)]
+    found += [time.perf_counter() - began, len(equilibrium.solver_routes.simplices.incidence.links)]
 
 
 def size() -> Iterator[Row]:
     """Times include compiling the routes. An entry is one link of one route."""
+    network = city(12, 30)
+    _pass(tb.TrafficEquilibriumLayer(tb.shortest_routes(network, 3), eta=0.01), [])
+    tb.assign(network, capacity=network.capacity.requires_grad_()).total_travel_time.backward()
+    each = []
     for side, zones in ((44, 251), (62, 501), (88, 1001)):
         network = city(side, zones)
         for mode, k, options in (
@@ -72,6 +73,16 @@ def size() -> Iterator[Row]:
                 f"8 GB: {'met' if peak < 8192 else 'missed'}" if last else "",
             )
             del routes, layer
+        each.append(spent / entries)
+    ratio = max(each) / min(each)
+    verdict = f"at most 1.5: {'met' if ratio <= 1.5 else 'missed'}"
+    yield Row(
+        "The exact solver's time for an entry, on those",
+        "the most",
+        "the least",
+        f"{ratio:.3g}",
+        verdict,
+    )
 
 
 def start_up() -> Iterator[Row]:
@@ -87,17 +98,22 @@ def start_up() -> Iterator[Row]:
         "`assign`": "tb.assign(n, capacity=c)",
     }
 
-    def run(code: str, cache: str) -> float:
-        began = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True
-        )
-        return time.perf_counter() - began
+    def start(code: str, env: Mapping[str, str]) -> tuple[float, float]:
+        """The time of a first run, and of a second."""
+        times = []
+        with tempfile.TemporaryDirectory() as cache:
+            for _ in range(2):
+                began, own = time.perf_counter(), {**env, "NUMBA_CACHE_DIR": cache}
+                subprocess.run([sys.executable, "-c", code], env=own, cwd=cache, check=True)
+                times.append(time.perf_counter() - began)
+        return times[0], times[1]
 
     for name, call in calls.items():
-        with tempfile.TemporaryDirectory() as cache:
-            first, second = (run(program.format(call), cache) for _ in range(2))
-            alone = f"`import torch`: {seconds(run('import torch', cache))}"
-        yield Row(
-            f"Start-up, {name}", f"first run {seconds(first)}, second {seconds(second)}", alone
+        code = program.format(call)
+        turns = [(start(code, os.environ), start(code, environment())) for _ in range(3)]
+        ours, theirs = (
+            statistics.median(a - b for a, b in side) for side in zip(*turns, strict=True)
         )
+        yield within(f"Compiling on the first run, {name}", ours, COMMIT, theirs, 0.5)
+        ours, theirs = (statistics.median(b for _, b in side) for side in zip(*turns, strict=True))
+        yield within(f"A later run from its start, {name}", ours, COMMIT, theirs, None)
