@@ -16,6 +16,7 @@ from ..kernels.simplices import to_array
 from ..solvers.exact.costs import slopes
 from ..solvers.exact.krylov import norm, solve_unsymmetric
 from ..solvers.exact.logit_response import Response
+from ..solvers.fold import Fold
 from ..solvers.lower_level import Linearisation, LowerLevel
 from ..solvers.mirror_descent.forward_mode import tangents
 
@@ -125,7 +126,7 @@ def fixed_jacobian(problem: LowerLevel, shares: Tensor, y: Tensor, directions: T
 
     demand = to_array(problem.demand)[0]
     scale = demand * (demand if problem.weighted else 1) / problem.eta
-    response, slope = Response(where, to_array(shares)[0], scale), at.slope.numpy()[0]
+    response, slope = Response(where, to_array(shares)[0], scale, Fold()), at.slope.numpy()[0]
 
     def push(flow: Array) -> Array:
         return to_array(at.push(torch.tensor(flow).view(1, 1, -1))).ravel()

@@ -16,7 +16,7 @@ from ..errors import ConvergenceError, ConvergenceWarning, InputError
 from ..layer import PotentialLayer, TrafficEquilibriumLayer
 from ..network.routes import Routes
 from ..optim import Constraint, Problem
-from ..solvers.exact import implicit
+from ..solvers.exact.solve import solve
 from ..solvers.mirror_descent import forward_mode, recursion
 from . import operators
 from .constants import Constants, bounds, constants
@@ -73,6 +73,10 @@ class Diagnostics:
                 problem = layer.lower_level(**inputs(self._y))
             if len(problem.demand) != 1:
                 raise InputError(f"Diagnostics take one problem, not a batch of {problem.batch}.")
+            if problem.curve is not None:
+                raise InputError(
+                    "The diagnostics are of the paper's method, whose demand is fixed."
+                )
             if start is not None and start.shape != (problem.simplices.num_routes,):
                 raise InputError(f"start must have shape ({problem.simplices.num_routes},).")
             self._problem, self._start = layer.descent_start(problem)
@@ -108,9 +112,8 @@ class Diagnostics:
         """The logits of h_*."""
         self._need_entropy()
         with torch.no_grad():
-            solution, converged = implicit.solve(
-                self._problem, self._start, None, _TOL, _TOL, 20_000
-            )
+            fixed = self._problem._replace(search=None)
+            solution, converged = solve(fixed, self._start, _TOL, _TOL, 20_000)
         if not converged:
             raise ConvergenceError("The exact solver did not find h_*. Use a larger eta.")
         return solution.logits()

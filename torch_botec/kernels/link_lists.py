@@ -21,6 +21,7 @@ from .threads import in_parts
 
 LINK_BYTES = 4
 LISTS_PER_THREAD = 20_000
+_LISTS_A_PIECE = 250_000
 
 
 @primitive
@@ -98,6 +99,13 @@ def address_of(buffer: Array) -> int:
     return signed(buffer.ctypes.data)
 
 
+def _copy(address: Array, start: Array, target: Array) -> None:
+    def job(first: int, last: int) -> None:
+        _pack(address[first:last], start[first : last + 1], address_of(target))
+
+    in_parts(len(address), LISTS_PER_THREAD, job)
+
+
 class LinkLists(NamedTuple):
     """List i is the `length[i]` links at `address[i]`, which lies in one of the `buffers`."""
 
@@ -141,17 +149,41 @@ class LinkLists(NamedTuple):
         """The lists as routes, side by side in one buffer."""
         start = offsets(self.length)
         links = np.empty(start[-1], np.uint32)
-
-        def job(first: int, last: int) -> None:
-            _pack(self.address[first:last], start[first : last + 1], address_of(links))
-
-        in_parts(len(self.address), LISTS_PER_THREAD, job)
+        _copy(self.address, start, links)
         return Incidence(pair_start, start, links, num_links)
 
     def pack_by_pair(self, num_links: int) -> Incidence:
         """For one list a pair: a route for each pair whose list is not empty."""
         found = self.length > 0
         return self.select(found).pack(offsets(found), num_links)
+
+
+def compact(address: Array, length: Array, buffers: list[Any], whole: Array | None) -> LinkLists:
+    """Copy lists side by side, into `whole` or into new buffers. This empties `buffers`.
+
+    Each is let go as soon as its last list is copied, so a region is never held twice.
+    """
+    begin = np.array([address_of(buffer) for buffer in buffers])
+    order, needed = np.argsort(begin), np.zeros(len(buffers), np.int64)
+    needed[order[np.searchsorted(begin[order], address, "right") - 1]] = np.arange(len(address))
+    start, moved, pieces = offsets(length), np.empty_like(address), []
+    for first in range(0, len(address), _LISTS_A_PIECE):
+        own = slice(first, first + _LISTS_A_PIECE)
+        inside = start[first : own.stop + 1] - start[first]
+        piece = np.empty(inside[-1], np.uint32) if whole is None else whole[start[first] :]
+        _copy(address[own], inside, piece)
+        moved[own] = address_of(piece) + LINK_BYTES * inside[:-1]
+        pieces.append(piece)
+        for done in np.flatnonzero(needed < own.stop):
+            buffers[done] = None
+    return LinkLists(moved, length, pieces if whole is None else [whole])
+
+
+def chain(parts: Sequence[LinkLists]) -> LinkLists:
+    """The lists of each part, one after the other."""
+    address, length, buffers = zip(*parts, strict=True)
+    kept = [buffer for own in buffers for buffer in own]
+    return LinkLists(np.concatenate(address), np.concatenate(length), kept)
 
 
 def arrange(pair: Array, start: Array, links: Array, pairs: int, num_links: int) -> Incidence:

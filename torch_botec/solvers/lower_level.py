@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -15,61 +15,110 @@ from torch.overrides import TorchFunctionMode
 
 from ..errors import InputError
 from ..kernels.jit import Array
-from ..kernels.simplices import Simplices
+from ..kernels.simplices import Simplices, to_array
+from .fold import Fold
+from .route_sets import Search
+
+
+class Curve(Protocol):
+    """Elastic demand."""
+
+    def __call__(self, pair_cost: Tensor) -> Tensor:
+        """The demand at each pair's mean cost: (flat batch, pairs) -> the same."""
+
+    def check(self, pair_cost: Tensor) -> None:
+        """Refuse a curve that rises there."""
 
 
 class LowerLevel(NamedTuple):
-    """A batch of equilibrium problems. Solvers see the batch as one flat dimension."""
+    """A batch of equilibrium problems. Solvers see the batch as one flat dimension.
+
+    A link is a column of P here. What congests is a resource, which several links may share.
+    """
 
     simplices: Simplices
     eta: float
     weighted: bool  # is the weight w the demand (pair entropy), or 1 (traveller entropy)?
     batch: tuple[int, ...]
     dtype: torch.dtype  # of the flows that `time` takes
-    demand: Tensor  # (flat batch, pairs)
-    time: Callable[[Tensor], Tensor]  # (*batch, links) -> (*batch, links)
+    demand: Tensor  # (flat batch, pairs); with a `curve`, where to start from
+    time: Callable[[Tensor], Tensor]  # (*batch, resources) -> the same
     surcharge: Tensor  # tolls and fixed costs; broadcasts to (*batch, links)
     bpr: tuple[Tensor, ...] | None  # capacity, free-flow time, b and power, if `time` is BPR
-    describe: Callable[[int], str]  # names a link in messages
+    describe: Callable[[int], str]  # names a resource in messages
+    fold: Fold = Fold()
+    preload: Tensor | None = None  # what `time` adds to the resources' flows
+    curve: Curve | None = None
+    search: Search | None = None  # what finds new routes, if they may grow
+    place: Array | None = None  # where the warm start's routes stand, if some are left out
+
+    @property
+    def is_plain_bpr(self) -> bool:
+        """Whether each link's cost is BPR in its own flow alone."""
+        return self.bpr is not None and self.fold.resource is None and self.preload is None
+
+    def describe_link(self, link: int) -> str:
+        return self.describe(link if self.fold.resource is None else int(self.fold.resource[link]))
+
+    def folded(self) -> LowerLevel:
+        """The resources as links, without the costs that differ among those that share one."""
+        if self.fold.resource is None:
+            return self
+        return self._replace(fold=Fold(), surcharge=self.surcharge.new_zeros(self.fold.size))
+
+    def flat(self, values: Tensor) -> Tensor:
+        """What broadcasts to (*batch, n), as (flat batch, n)."""
+        return values.expand(*self.batch, -1).reshape(len(self.demand), values.shape[-1])
 
     def link_time(self, flow: Tensor, check: bool = True) -> Tensor:
-        """(..., flat batch, links) -> the same, in the dtype of `flow`."""
+        """(..., flat batch, links) -> the resources' times, in the dtype of `flow`."""
+        flow = self.fold.add_tensor(flow)
         given = flow.to(self.dtype).reshape(*flow.shape[:-2], *self.batch, -1)
         time = self.time(given).expand_as(given).reshape_as(flow).to(flow.dtype)
         if check and not torch.isfinite(time.detach().sum()):
-            self.require_finite("time", time, flow)
+            require_finite("time", time, flow, self.describe)
         return time
 
+    def cost_at(self, time: Tensor) -> Tensor:
+        """Time plus surcharge: (..., flat batch, resources) -> (..., flat batch, links)."""
+        surcharge = self.flat(self.surcharge) if self.surcharge.ndim > 1 else self.surcharge
+        return self.fold.spread_tensor(time) + surcharge.to(time.dtype)
+
     def link_cost(self, flow: Tensor, check: bool = True) -> Tensor:
-        """Time plus surcharge: (..., flat batch, links) -> the same."""
-        surcharge = self.surcharge
-        if surcharge.ndim > 1:
-            surcharge = surcharge.expand(*self.batch, -1).reshape(flow.shape[-2:])
-        return self.link_time(flow, check) + surcharge.to(flow.dtype)
+        """(..., flat batch, links) -> the same."""
+        return self.cost_at(self.link_time(flow, check))
 
     def requires_grad(self, flow: Tensor) -> bool:
         """Whether anything that the equilibrium depends on wants a gradient."""
         if self.bpr is None:
             return self.demand.requires_grad or self.link_cost(flow).requires_grad
-        return any(tensor.requires_grad for tensor in (self.demand, self.surcharge, *self.bpr))
-
-    def require_finite(self, what: str, values: Tensor, flow: Tensor) -> None:
-        values, flow = values.flatten(0, -2), flow.flatten(0, -2)
-        if not values.isfinite().all():
-            row, link = (~values.isfinite()).nonzero()[0].tolist()
-            raise InputError(
-                f"cost: the {what} of {self.describe(link)} is {values[row, link].item()} at flow "
-                f"{flow[row, link].item():g}. A cost must be finite and differentiable at every "
-                "flow that the demand can put on a link."
-            )
+        inputs = (self.demand, self.surcharge, self.preload, *self.bpr)
+        return any(tensor is not None and tensor.requires_grad for tensor in inputs)
 
     def table(self) -> Array:
         """The BPR parameters and the surcharge, for the kernels: (flat batch, 5, links)."""
         assert self.bpr is not None
-        table = np.empty((*self.batch, 5, self.simplices.num_links))
+        table = np.empty((*self.batch, 5, self.surcharge.shape[-1]))
         for row, tensor in enumerate((*self.bpr, self.surcharge)):
             table[..., row, :] = tensor.numpy(force=True)
         return table.reshape(-1, *table.shape[-2:])
+
+    def preloads(self) -> Sequence[Array | None]:
+        """Each problem's."""
+        if self.preload is None:
+            return [None] * len(self.demand)
+        return list(to_array(self.flat(self.preload)))
+
+
+def require_finite(what: str, values: Tensor, flow: Tensor, describe: Callable[[int], str]) -> None:
+    values, flow = values.flatten(0, -2), flow.flatten(0, -2)
+    if not values.isfinite().all():
+        row, link = (~values.isfinite()).nonzero()[0].tolist()
+        raise InputError(
+            f"cost: the {what} of {describe(link)} is {values[row, link].item()} at flow "
+            f"{flow[row, link].item():g}. A cost must be finite and differentiable at every "
+            "flow that the demand can put on a link."
+        )
 
 
 class _OrdinaryTensors(TorchFunctionMode):
@@ -114,7 +163,7 @@ class Linearisation:
             # A curve like √x has no slope at 0, and a link without flow has none to shift.
             flow_bar = flow_bar.masked_fill(~torch.isfinite(flow_bar) & (self.flow == 0), 0.0)
             if self.strict and torch.isfinite(cost_bar).all():
-                self.problem.require_finite("slope", flow_bar, self.flow)
+                require_finite("slope", flow_bar, self.flow, self.problem.describe_link)
         return flow_bar
 
     def diagonal(self) -> tuple[Tensor, bool]:
@@ -144,13 +193,18 @@ class RouteFlows(Protocol):
 
     def part_using(self, flow: Tensor, demand: Tensor, chosen: Array) -> Tensor: ...
 
+    def link_flow(self, flow: Tensor, demand: Tensor) -> Tensor: ...
+
+    def pair_mean(self, flow: Tensor, demand: Tensor, link_values: Tensor) -> Tensor: ...
+
 
 class Solution(NamedTuple):
     """Tensors have the flat batch first. Route-sized results are worked out only when asked for."""
 
     simplices: Simplices
     flow: Tensor
-    time: Tensor
+    time: Tensor  # of the resources
+    demand: Tensor
     shares: Callable[[], Tensor]
     logits: Callable[[], Tensor]  # normalised
     iterations: int

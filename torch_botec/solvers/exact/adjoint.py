@@ -17,6 +17,7 @@ import numpy as np
 from ...kernels.incidence import gather, scatter
 from ...kernels.jit import Array
 from ...kernels.simplices import Simplices
+from ..fold import Fold
 from .detours import DetourSet, combine, differences
 from .krylov import conjugate_residuals, norm, solve_unsymmetric
 from .logit_response import Response, centred
@@ -31,8 +32,14 @@ class Point(NamedTuple):
     where: Simplices
     demand: Array
     shares: Array
-    slope: Array
-    pull: Callable[[Array], Array] | None  # Jᵀ, unless it is diag(slope)
+    fold: Fold
+    slope: Array  # of the resources
+    pull: Callable[[Array], Array] | None  # their Jᵀ, unless it is diag(slope)
+
+    def pull_back(self, cost_bar: Array) -> Array:
+        """Jᵀc̄, by link."""
+        shared = self.fold.add(cost_bar)
+        return self.fold.spread(self.pull(shared) if self.pull else self.slope * shared)
 
 
 class Adjoint(NamedTuple):
@@ -44,10 +51,14 @@ class Adjoint(NamedTuple):
 
 
 def logit_adjoint(
-    point: Point, sharpness: Array, flow_bar: Array, share_bar: Array | None, tol: float
+    point: Point,
+    response: Response,
+    sharpness: Array,
+    flow_bar: Array,
+    share_bar: Array | None,
+    tol: float,
 ) -> Adjoint:
-    where, shares, pull = point.where, point.shares, point.pull
-    response = Response(where, shares, point.demand * sharpness)
+    where, shares, fold = point.where, point.shares, point.fold
     push = -response(flow_bar)
     if share_bar is not None:
         push -= scatter(
@@ -55,20 +66,22 @@ def logit_adjoint(
         )
     if not push.any():
         return Adjoint(push, 0, 0.0, True)
-    if pull is not None:
+    if point.pull is not None:
         found = solve_unsymmetric(
-            lambda v: v + response(pull(v)), push, max(1e-3 * tol, 1e-14) * norm(push)
+            lambda v: v + response(point.pull_back(v)), push, max(1e-3 * tol, 1e-14) * norm(push)
         )
         return Adjoint(
             found.solution, found.iterations, norm(found.residual) / norm(push), found.finished
         )
-    found, root = response.settle(point.slope, push, tol, _MOST_ITERATIONS), np.sqrt(point.slope)
-    left = norm(found.residual) / max(norm(root * push), 1e-300)
-    return Adjoint(push - response(root * found.solution), found.iterations, left, found.finished)
+    root, shared = np.sqrt(point.slope), fold.add(push)
+    found = response.settle(point.slope, shared, tol, _MOST_ITERATIONS)
+    left = norm(found.residual) / max(norm(root * shared), 1e-300)
+    cost_bar = push - response(fold.spread(root * found.solution))
+    return Adjoint(cost_bar, found.iterations, left, found.finished)
 
 
 def wardrop_adjoint(point: Point, shifts: DetourSet, flow_bar: Array, tol: float) -> Adjoint:
-    rows, slope = shifts.rows, point.slope
+    rows, slope = shifts.rows, point.fold.spread(point.slope)
     if len(shifts) == 0:
         return Adjoint(np.zeros_like(flow_bar), 0, 0.0, True)
     right, size = -differences(rows, flow_bar), differences(rows, np.abs(flow_bar), 1.0)
@@ -79,7 +92,7 @@ def wardrop_adjoint(point: Point, shifts: DetourSet, flow_bar: Array, tol: float
 
     def apply(amounts: Array) -> Array:
         moved = combine(rows, scale * amounts, len(slope))
-        return scale * differences(rows, point.pull(moved) if point.pull else slope * moved)
+        return scale * differences(rows, point.pull_back(moved))
 
     goal = scale * right
     allowed = tol * norm(goal) + 1e-14 * norm(scale * size)

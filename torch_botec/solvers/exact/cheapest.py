@@ -12,8 +12,9 @@ import numpy as np
 
 from ...kernels.incidence import dot, offsets
 from ...kernels.jit import Array
-from ...kernels.link_lists import LinkLists
+from ...kernels.link_lists import LinkLists, chain
 from ...kernels.simplices import Simplices
+from ..fold import Fold
 from ..route_sets import Ends, Forks, Search, Ties
 from . import detours
 
@@ -22,11 +23,6 @@ _UNUSED_SHARE = 1e-13
 # trip's cost. Where all routes could swap their travellers, that error is the relative gap.
 _GAPS = 100.0
 _LEAST_SLACK, _MOST_SLACK = 1e-11, 1e-5
-
-
-def _chain(first: LinkLists, second: LinkLists) -> LinkLists:
-    address, length = (np.concatenate(both) for both in zip(first[:2], second[:2], strict=True))
-    return LinkLists(address, length, [*first.buffers, *second.buffers])
 
 
 def first_ways(forks: Forks) -> Array:
@@ -46,14 +42,20 @@ class Cheapest:
         cost: Array,
         residual: float,
         search: Search | None,
+        fold: Fold,
     ) -> None:
         self.where, self.demand, self.shares, self.search = where, demand, shares, search
-        self.flow, self.cost = flow, cost
+        self.flow, self.cost, self.fold = flow, cost, fold
         self.slack = min(max(_GAPS * residual, _LEAST_SLACK), _MOST_SLACK)
 
     @property
     def lists(self) -> LinkLists:
         return LinkLists.of(self.where.incidence)
+
+    @property
+    def _loaded(self) -> Array:
+        """Which links belong to a resource that has flow."""
+        return self.fold.spread(self.fold.add(self.flow)) > 0
 
     @cached_property
     def mean_cost(self) -> float:
@@ -87,9 +89,9 @@ class Cheapest:
 
         Where flows have a derivative, it is the same on any span from that of the routes which some
         equilibrium uses up to that of all which tie. A route over an empty link that can congest
-        is in no equilibrium, so it stays out. `constant` marks the links that cannot.
+        is in no equilibrium, so it stays out. `constant` marks the resources that cannot.
         """
-        where, usable = self.where, (self.flow > 0) | constant
+        where, usable = self.where, self._loaded | self.fold.spread(constant)
         lists, keys, used = self.lists, where.derived(detours.route_keys), self._used
         if self.search is None:
             used = used | self._tied(usable, self.slack)
@@ -101,8 +103,8 @@ class Cheapest:
             first, count = first_ways(forks), len(keys)
             other = np.flatnonzero(first != np.arange(len(first)))
             route, base = np.append(route, count + other), np.append(base, count + first[other])
-            keys = np.append(keys, detours.keys_of(forks.ways, where.num_links))
-            lists = _chain(lists, forks.ways)
+            keys = np.append(keys, detours.keys_of(forks.ways, detours.link_keys(where.num_links)))
+            lists = chain([lists, forks.ways])
         return detours.DetourSet(lists, keys, route, base, where.num_links)
 
     def choices(self) -> tuple[Forks, Ends, Array]:
@@ -111,7 +113,7 @@ class Cheapest:
         A pair that the search does not serve, or any pair without one, gets a junction of its own,
         after the others. Its ways are the routes of `where` that the third result lists.
         """
-        where, usable = self.where, self.flow > 0
+        where, usable = self.where, self._loaded
         loaded = self.shares > 0
         # A route that cannot have flow gets none from the entropy, so here slack does no harm.
         slack = min(
@@ -134,7 +136,7 @@ class Cheapest:
         ends.before[alone] = len(forks.start) + np.arange(alone.sum())
         forks = Forks(
             np.append(forks.start, forks.start[-1] + start[1:]),
-            _chain(forks.ways, ways),
+            chain([forks.ways, ways]),
             np.append(forks.before, zeros),
             np.append(forks.skip, zeros),
         )

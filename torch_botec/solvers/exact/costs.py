@@ -1,6 +1,6 @@
 """The link costs that the problems of a batch ask for while they are solved.
 
-Each problem is a generator. It yields link flows, with whether their costs must be finite, and is
+Each problem is a generator. It yields flows, with whether their costs must be finite, and is
 sent those costs. BPR is answered at once. A cost in Python takes a whole batch, so there the
 problems advance side by side, and one call answers all.
 """
@@ -18,7 +18,7 @@ from ...kernels import bpr
 from ...kernels.jit import Array
 from ...kernels.simplices import to_array
 from ...kernels.threads import for_each
-from ..lower_level import Linearisation, LowerLevel
+from ..lower_level import Linearisation, LowerLevel, require_finite
 
 T = TypeVar("T")
 _PROBES = 3
@@ -69,13 +69,17 @@ def _advance_all(
     return dict(zip(rows, found, strict=True))
 
 
-def _serve_bpr(problem: LowerLevel, table: Array, steps: Steps[None]) -> None:
+def _serve_bpr(
+    problem: LowerLevel, table: Array, preload: Array | None, steps: Steps[None]
+) -> None:
     request, toll = _advance(steps, None), table[bpr.TOLL]
     while request is not None:
         flow, check = request
-        time, slope = bpr.evaluate(table, flow)
+        time, slope = bpr.evaluate(table, flow if preload is None else flow + preload)
         if check and not math.isfinite(time.sum()):
-            problem.require_finite("time", torch.tensor(time[None]), torch.tensor(flow[None]))
+            require_finite(
+                "time", torch.tensor(time[None]), torch.tensor(flow[None]), problem.describe
+            )
         request = _advance(steps, Costs(time + toll, slope, True, time))
 
 
@@ -87,7 +91,7 @@ def _evaluate(
     cost = to_array(at.cost)
     broken = ~np.isfinite(cost).all(1)
     if (broken & check).any():
-        problem.require_finite("time", at.cost[check], at.flow[check])
+        require_finite("time", at.cost[check], at.flow[check], problem.describe)
     if broken.any():
         at.strict = False
     if trust:
@@ -98,12 +102,12 @@ def _evaluate(
 
 
 def serve(problem: LowerLevel, problems: Sequence[Steps[None]], threads: int) -> None:
-    """Run every problem to its end."""
+    """Run every problem to its end. `problem` is folded."""
     if problem.bpr is not None:
-        table = problem.table()
-        for_each(len(problems), threads, lambda b: _serve_bpr(problem, table[b], problems[b]))
+        rows = list(zip(problem.table(), problem.preloads(), problems, strict=True))
+        for_each(len(rows), threads, lambda b: _serve_bpr(problem, *rows[b]))
         return
-    flow = np.zeros((len(problems), problem.simplices.num_links))
+    flow = np.zeros((len(problems), problem.surcharge.shape[-1]))
     check = np.zeros(len(problems), bool)
     requests, trusted = {b: _advance(steps, None) for b, steps in enumerate(problems)}, 0
     while waiting := [b for b, request in requests.items() if request is not None]:

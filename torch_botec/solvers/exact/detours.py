@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.incidence import total
-from ...kernels.jit import Array, inline, loop, signed
+from ...kernels.jit import Array, inline, inner, loop, signed
 from ...kernels.link_lists import (
     LINK_BYTES,
     LISTS_PER_THREAD,
@@ -26,8 +26,10 @@ from ...kernels.link_lists import (
 )
 from ...kernels.simplices import Simplices
 from ...kernels.threads import in_parts
+from ..fold import Sharing
 
 ROWS_PER_THREAD = 4000
+_MOST_DEAD = 100_000_000  # links
 _NONE_KNOWN = np.empty((4, 0), np.int64)
 
 
@@ -57,6 +59,14 @@ def gather_rows(detours: Detours, link_values: Array, sign: float, result: Array
         result[k] = total(link_values, plus) + sign * total(link_values, minus)
 
 
+@inner
+def gather_costs(detours: Detours, cost: Array, offset: Array, result: Array) -> None:
+    """Z c + offset."""
+    gather_rows(detours, cost, -1.0, result)
+    for k in range(len(result)):
+        result[k] += offset[k]
+
+
 @loop
 def scatter_rows(detours: Detours, amounts: Array, sign: float, result: Array) -> None:
     for k in range(len(amounts)):
@@ -70,33 +80,41 @@ def scatter_rows(detours: Detours, amounts: Array, sign: float, result: Array) -
 
 
 @lru_cache(8)
-def _link_keys(num_links: int) -> Array:
+def link_keys(num_links: int) -> Array:
     return np.random.default_rng(0).integers(-(2**63), 2**63, num_links)
 
 
 @loop
-def _add_keys(address: Array, length: Array, link_keys: Array, result: Array) -> None:
+def _add_keys(address: Array, length: Array, by_link: Array, result: Array) -> None:
     for i in range(len(result)):
         links, key = links_at(address[i], length[i]), 0
         for j in range(len(links)):
-            key += link_keys[links[j]]
+            key += by_link[links[j]]
         result[i] = key
 
 
-def keys_of(routes: LinkLists, num_links: int) -> Array:
+def shared_keys(sharing: Sharing) -> Array:
+    """Links of one resource and one cost get one key, so classes share a detour where they can."""
+    assert sharing.own is not None
+    cost = np.unique(sharing.own, return_inverse=True)[1]
+    factor = 2 * np.random.default_rng(1).integers(-(2**62), 2**62, cost.max() + 1) + 1
+    return sharing.fold.spread(link_keys(sharing.fold.size)) * factor[cost]
+
+
+def keys_of(routes: LinkLists, by_link: Array) -> Array:
     """Each route's key. Two of a million detours share one in fewer than one solve in 10⁷."""
-    result, link_keys = np.empty(len(routes.address), np.int64), _link_keys(num_links)
+    result = np.empty(len(routes.address), np.int64)
 
     def job(first: int, last: int) -> None:
         own = slice(first, last)
-        _add_keys(routes.address[own], routes.length[own], link_keys, result[own])
+        _add_keys(routes.address[own], routes.length[own], by_link, result[own])
 
     in_parts(len(result), LISTS_PER_THREAD, job)
     return result
 
 
 def route_keys(where: Simplices) -> Array:
-    return keys_of(LinkLists.of(where.incidence), where.num_links)
+    return keys_of(LinkLists.of(where.incidence), link_keys(where.num_links))
 
 
 @loop
@@ -141,8 +159,19 @@ def _number(
 
 
 @loop
-def _write(address: Array, length: Array, new: Array, at: int, mark: Array, found: Array) -> int:
-    """Write the `new` differences from the address `at` on, and return where they end."""
+def _write(
+    address: Array,
+    length: Array,
+    new: Array,
+    at: int,
+    mark: Array,
+    found: Array,
+    fold: Array | None,
+) -> int:
+    """Write the `new` differences from the address `at` on, and return where they end.
+
+    With a `fold`, they are written as the links' resources.
+    """
     for i in range(len(new)):
         if i + 3 < len(new):
             for line in range(3):
@@ -157,16 +186,16 @@ def _write(address: Array, length: Array, new: Array, at: int, mark: Array, foun
             last, other_last = last - 1, other_last - 1
         out, end = links_at(at, len(one) + len(other)), 0
         for j in range(first, other_last):
-            mark[other[j]] = 1
+            mark[other[j] if fold is None else fold[other[j]]] = 1
         for j in range(first, last):
-            out[end] = one[j]
-            end += 1 - mark[one[j]]
-            mark[one[j]] = 0
+            out[end] = link = one[j] if fold is None else fold[one[j]]
+            end += 1 - mark[link]
+            mark[link] = 0
         plus = end
         for j in range(first, other_last):
-            out[end] = other[j]
-            end += mark[other[j]]
-            mark[other[j]] = 0
+            out[end] = link = other[j] if fold is None else fold[other[j]]
+            end += mark[link]
+            mark[link] = 0
         found[1, row], found[2, row], found[3, row] = at, plus, end - plus
         at += LINK_BYTES * end
     return at
@@ -175,7 +204,7 @@ def _write(address: Array, length: Array, new: Array, at: int, mark: Array, foun
 class DetourSet:
     """The distinct differences of some routes: route[j] − base[j] = sign[j] · Z[row[j]].
 
-    Those that an `earlier` set has are taken over from it.
+    Those that an `earlier` set has are taken over from it. A `fold` makes them of resources.
     """
 
     def __init__(
@@ -186,9 +215,10 @@ class DetourSet:
         base: Array,
         num_links: int,
         earlier: DetourSet | None = None,
+        fold: Array | None = None,
     ) -> None:
         self.num_links, self.buffers, known = num_links, list[Array](), _NONE_KNOWN
-        if earlier is not None and not earlier.is_mostly_dead():
+        if earlier is not None:
             self.buffers, known = list(earlier.buffers), earlier.columns
         entries = np.array([route, base, base])
         self.route, self.base, self.row = entries[0], entries[1], entries[2]
@@ -204,7 +234,7 @@ class DetourSet:
             own = new[first:last]
             buffer = np.empty(routes.length[own[:, 1:]].sum() + 1, np.uint32)
             at, mark = address_of(buffer), np.zeros(num_links, np.int8)
-            return buffer[: (_write(*routes[:2], own, at, mark, found) - at) // LINK_BYTES]
+            return buffer[: (_write(*routes[:2], own, at, mark, found, fold) - at) // LINK_BYTES]
 
         if unknown:
             self.buffers += in_parts(unknown, ROWS_PER_THREAD, write)
@@ -212,10 +242,13 @@ class DetourSet:
     def __len__(self) -> int:
         return self.columns.shape[1]
 
-    def is_mostly_dead(self) -> bool:
+    def is_wasteful(self) -> bool:
         """Whether the buffers hold far more than these detours."""
         stored = sum(map(len, self.buffers))
-        return stored > 100_000 and stored > 3 * (self.rows.plus.sum() + self.rows.minus.sum())
+        if stored < 100_000:
+            return False
+        live = self.rows.plus.sum() + self.rows.minus.sum()
+        return stored > min(3 * live, live + _MOST_DEAD)
 
 
 def _parts(rows: Detours, job: Callable[[Detours, slice], Any]) -> list[Any]:

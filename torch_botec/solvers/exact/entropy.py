@@ -4,8 +4,9 @@ They are a logit choice among the cheapest routes, f = ξ ∘ softmax(−P λ), 
 
     Φ(λ) = Σ ξ ln Σ exp(−P λ) + λ · x,    ∇Φ = x − Pᵀf,    ∇²Φ = S = Σ ξ PᵀBP.
 
-So all pairs split over a detour in the same ratio. No route is listed: each pass is over the
-junctions at which routes meet, and the distinct detours between them.
+So all pairs split over a detour in the same ratio. Only the resources' flows are given, so this
+also fixes each class's part of them. No route is listed: each pass is over the junctions at which
+routes meet, and the distinct detours between them.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import numpy as np
 from ...errors import ConvergenceError
 from ...kernels.incidence import dot
 from ...kernels.jit import Array
+from ..fold import Fold
 from ..route_sets import Ends, Forks
 from . import detours, fork_kernels
 from .cheapest import first_ways
@@ -32,21 +34,25 @@ _STALE = 20  # gradient steps, after which the factors are made anew
 class Proportions:
     """`share` is each way's part of those who arrive at its junction, and `flow` its trips."""
 
-    def __init__(self, forks: Forks, ends: Ends, demand: Array, link_flow: Array) -> None:
-        self.forks, self.ends, self.num_links = forks, ends, len(link_flow)
+    def __init__(
+        self, forks: Forks, ends: Ends, demand: Array, link_flow: Array, fold: Fold
+    ) -> None:
+        self.forks, self.ends, self.num_links, self.fold = forks, ends, len(link_flow), fold
         self.graph = forks.start, forks.before
         self.junction = np.repeat(np.arange(1, len(forks.start)), np.diff(forks.start))
-        first, keys = first_ways(forks), detours.keys_of(forks.ways, self.num_links)
+        first = first_ways(forks)
+        keys = detours.keys_of(forks.ways, detours.link_keys(self.num_links))
         other = np.flatnonzero(first != np.arange(len(first)))
         self.detours = detours.DetourSet(forks.ways, keys, other, first[other], self.num_links)
         self._ones = np.ones(len(first))
         self._ending = np.bincount(ends.before, demand, len(forks.start))
-        self.allowed = _TOLERANCE * link_flow.max()
-        self._solve(link_flow - ends.routes.load(demand, self.num_links))
+        self.allowed = _TOLERANCE * fold.add(link_flow).max()
+        self._solve(fold.add(link_flow - ends.routes.load(demand, self.num_links)))
 
     def _way_values(self, link_values: Array) -> Array:
-        """What each way has more than its junction's first."""
+        """What each way has more than its junction's first, from values by resource."""
         found, result = self.detours, np.zeros(len(self._ones))
+        link_values = self.fold.spread(link_values)
         result[found.route] = found.sign * detours.differences(found.rows, link_values)[found.row]
         return result
 
@@ -54,7 +60,7 @@ class Proportions:
         """The transpose of `_way_values`."""
         found = self.detours
         amounts = np.bincount(found.row, found.sign * way_values[found.route], len(found))
-        return detours.combine(found.rows, amounts.astype(float), self.num_links)
+        return self.fold.add(detours.combine(found.rows, amounts.astype(float), self.num_links))
 
     def _choose(self, way_cost: Array) -> None:
         inclusive, self.log_share = np.empty(len(self._ending)), np.empty(len(way_cost))
@@ -87,7 +93,7 @@ class Proportions:
 
     @cached_property
     def _factors(self) -> HessianFactors:
-        return HessianFactors(self.forks, self.junction, self.detours)
+        return HessianFactors(self.forks, self.junction, self.detours, self.fold)
 
     def _invert(self, right: Array, damping: float, tol: float, anew: bool) -> Krylov:
         """Solve (S + damping) y = right, with new factors or the last ones."""
@@ -132,7 +138,7 @@ class Proportions:
     def adjoints(self, log_share_bar: Array) -> tuple[Array, Array]:
         """The adjoints of the link flows and of the demand, from that of the log shares."""
         push = self._pull(log_share_bar)
-        flow_bar = np.zeros(self.num_links)
+        flow_bar = np.zeros(len(push))
         if len(self.detours) and push.any():
             found = self._invert(push, 1e-6 * self.allowed, 1e-9, anew=True)
             if not found.finished:
@@ -141,8 +147,5 @@ class Proportions:
                     "Solve the equilibrium to a smaller gap, or use an eta above 0."
                 )
             flow_bar = found.solution
-        along = (
-            self.ends.routes.totals(flow_bar)
-            + self.mean(self._way_values(flow_bar))[self.ends.before]
-        )
-        return flow_bar, -along
+        link_bar, forked = self.fold.spread(flow_bar), self.mean(self._way_values(flow_bar))
+        return link_bar, -self.ends.routes.totals(link_bar) - forked[self.ends.before]

@@ -12,30 +12,36 @@ import numpy as np
 
 from ...kernels.jit import Array
 from ...kernels.link_lists import LinkLists
+from ..fold import Fold
 from ..route_sets import Forks
 from .detours import DetourSet
 
 _RIDGE = 1e-13  # of the diagonal: S is singular
 
 
-def _matrix(found: DetourSet) -> Any:
-    """Z, (rows, links)."""
+def _matrix(found: DetourSet, fold: Fold) -> Any:
+    """Z, (rows, resources)."""
     from scipy import sparse
 
     rows = found.rows
     packed = LinkLists(rows.address, rows.plus + rows.minus, []).pack(rows.plus, found.num_links)
     signs = np.repeat(np.tile([1.0, -1.0], len(found)), np.column_stack(rows[1:]).ravel())
-    return sparse.csr_matrix((signs, packed.links, packed.start), (len(found), found.num_links))
+    links = packed.links if fold.resource is None else fold.resource[packed.links]
+    shape = len(found), fold.size or found.num_links
+    matrix = sparse.csr_matrix((signs, links, packed.start), shape)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
 
 
 class HessianFactors:
     """Links that lie on the same detours act as one, so only the first of each kind is `kept`."""
 
-    def __init__(self, forks: Forks, junction: Array, found: DetourSet) -> None:
+    def __init__(self, forks: Forks, junction: Array, found: DetourSet, fold: Fold) -> None:
         from scipy import sparse
 
-        self.forks, self.junction, self.num_links = forks, junction, found.num_links
-        matrix = _matrix(found).tocsc()
+        matrix = _matrix(found, fold).tocsc()
+        self.forks, self.junction, self.num_links = forks, junction, matrix.shape[1]
         kind = np.abs(matrix.T @ np.random.default_rng(0).random(len(found)))
         kept = np.unique(kind, return_index=True)[1]
         self.kept = kept[kind[kept] != 0]

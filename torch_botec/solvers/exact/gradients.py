@@ -12,7 +12,7 @@ import numpy as np
 
 from ...kernels.jit import Array, inner, loop
 from ...kernels.link_lists import links_at
-from .detours import Detours, differences, gather_rows, scatter_rows
+from .detours import Detours, differences, gather_costs, scatter_rows
 
 _MOST_STEPS = 300
 _STEPS_A_CALL = 50  # so that Ctrl-C is heard
@@ -26,6 +26,7 @@ class _Free(NamedTuple):
     low: Array
     high: Array
     amount: Array
+    offset: Array
     weight: Array
     dearer: Array
     before: Array  # `dearer` at the last step
@@ -58,7 +59,7 @@ def _bounded_step(
 
     If that gains less than going to the first bound, it is cut back.
     """
-    low, high, amount, weight, dearer, _, direction, cut = free
+    low, high, amount, _offset, weight, dearer, _, direction, cut = free
     fall, curvature, first = 0.0, 1e-300, np.inf
     for k in range(len(amount)):
         if direction[k] != 0:
@@ -103,9 +104,9 @@ def _descend(
     rows: Detours, free: _Free, cost: Array, slope: Array, goal: float, previous: float, work: Array
 ) -> float:
     """Take some steps. Returns the `previous` for going on, or 0 at the goal."""
-    low, high, amount, weight, dearer, before, direction, _cut = free
+    low, high, amount, offset, weight, dearer, before, direction, _cut = free
     for _ in range(_STEPS_A_CALL):
-        gather_rows(rows, cost, -1.0, dearer)
+        gather_costs(rows, cost, offset, dearer)
         excess = size = overlap = along = 0.0
         for k in range(len(amount)):
             if weight[k]:
@@ -126,7 +127,14 @@ def _descend(
 
 
 def level_together(
-    rows: Detours, low: Array, high: Array, amount: Array, cost: Array, slope: Array, goal: float
+    rows: Detours,
+    low: Array,
+    high: Array,
+    amount: Array,
+    offset: Array,
+    cost: Array,
+    slope: Array,
+    goal: float,
 ) -> None:
     """Move `amount`, and the link costs with it, until the free detours' excess is below `goal`."""
     room = np.minimum(amount - low, high - amount)
@@ -136,7 +144,8 @@ def level_together(
     curvature = differences(rows, slope, 1.0)
     # A detour without a slope goes to its bound in one step of its own.
     weight = np.divide(1, curvature, out=np.zeros(len(chosen)), where=curvature > 1e-100)
-    free = _Free(low[chosen], high[chosen], amount[chosen], weight, *np.zeros((4, len(chosen))))
+    own = (column[chosen] for column in (low, high, amount, offset))
+    free = _Free._make([*own, weight, *np.zeros((4, len(chosen)))])
     previous, work = np.inf, np.empty((2, len(cost)))
     for _ in range(_MOST_STEPS // _STEPS_A_CALL):
         previous = _descend(rows, free, cost, slope, goal, previous, work)

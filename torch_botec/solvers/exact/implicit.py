@@ -14,13 +14,14 @@ from ...kernels import bpr
 from ...kernels.jit import Array
 from ...kernels.simplices import to_array
 from ..lower_level import BackwardReport, Linearisation, LowerLevel, Solution, once_differentiable
-from ..route_sets import Search
 from .adjoint import Point, demand_adjoint, logit_adjoint, wardrop_adjoint
 from .cheapest import Cheapest
 from .costs import slopes
 from .detours import DetourSet
-from .iterations import Outcome, equilibrate
+from .iterations import Outcome
+from .logit_response import Response
 from .proportional import ProportionalFlows
+from .tangent import logit_tangent, wardrop_tangent
 
 _UNDETERMINED = 1e-3
 
@@ -34,38 +35,64 @@ class FixedPoint:
         flow = torch.tensor(outcome.flow, device=problem.demand.device)
         self.eta, self.weighted, self.report = problem.eta, problem.weighted, BackwardReport()
         self.tol = max(tol, 100 * torch.finfo(problem.dtype).eps if problem.bpr is None else 0.0)
-        self.costs = Linearisation(problem, flow)
+        self.costs, folded = Linearisation(problem, flow), problem.folded()
+        flow, separable = problem.fold.add_tensor(flow), True
         if problem.bpr is None:
-            slope, separable = slopes(self.costs)
+            shared = self.costs if folded is problem else Linearisation(folded, flow)
+            slope, separable = slopes(shared)
         else:
-            rows = zip(problem.table(), to_array(flow), strict=True)
-            slope, separable = np.stack([bpr.evaluate(*row)[1] for row in rows]), True
+            loaded = flow if problem.preload is None else flow + problem.flat(problem.preload)
+            rows = zip(folded.table(), to_array(loaded), strict=True)
+            slope = np.stack([bpr.evaluate(*row)[1] for row in rows])
         self.points = [
             Point(
                 outcome.where,
                 demand,
                 outcome.shares[b],
+                problem.fold,
                 slope[b],
-                None if separable else partial(_pull, self.costs, b),
+                None if separable else partial(_pull, shared, b),
             )
             for b, demand in enumerate(to_array(problem.demand))
         ]
-
-        self._cheapest, self._shifts = cheapest, dict[int, DetourSet]()
+        self._cheapest, self._cost = cheapest, outcome.cost
+        self._spans, self._responses = dict[int, DetourSet](), dict[int, Response]()
         if self.eta == 0:
-            self._constant = _constant_links(problem, flow)
+            self._constant = _constant_links(folded, flow)
+
+    def _span(self, b: int) -> DetourSet:
+        if b not in self._spans:
+            self._spans[b] = self._cheapest[b].shifts(self._constant[b])
+        return self._spans[b]
+
+    def _sharpness(self, b: int) -> Array:
+        demand = self.points[b].demand
+        return (demand if self.weighted else np.ones_like(demand)) / self.eta
+
+    def _response(self, b: int) -> Response:
+        if b not in self._responses:
+            where, demand, shares, fold, *_ = self.points[b]
+            self._responses[b] = Response(where, shares, demand * self._sharpness(b), fold)
+        return self._responses[b]
+
+    def cost_tangent(self, b: int, change: Array) -> Array:
+        """The change in each pair's mean cost, for a change in problem b's demand."""
+        point, cost = self.points[b], self._cost[b]
+        if self.eta == 0:
+            return wardrop_tangent(point, self._span(b), change, self.tol)
+        return logit_tangent(
+            point, self._response(b), self.eta, self.weighted, cost, change, self.tol
+        )
 
     def _cost_bar(self, b: int, flow_bar: Array, share_bar: Array | None) -> Array:
         point = self.points[b]
         if not np.isfinite(flow_bar.sum() + (0.0 if share_bar is None else share_bar.sum())):
             return np.full_like(flow_bar, np.nan)  # the loss's own NaN, passed on as torch does
         if self.eta == 0:
-            if b not in self._shifts:
-                self._shifts[b] = self._cheapest[b].shifts(self._constant[b])
-            found = wardrop_adjoint(point, self._shifts[b], flow_bar, self.tol)
+            found = wardrop_adjoint(point, self._span(b), flow_bar, self.tol)
         else:
-            sharpness = (point.demand if self.weighted else np.ones_like(point.demand)) / self.eta
-            found = logit_adjoint(point, sharpness, flow_bar, share_bar, self.tol)
+            choice = self._response(b), self._sharpness(b)
+            found = logit_adjoint(point, *choice, flow_bar, share_bar, self.tol)
         self.report.iterations = max(self.report.iterations, found.iterations)
         self.report.residual = max(self.report.residual, found.residual)
         if not found.finished:
@@ -94,7 +121,7 @@ class FixedPoint:
             bar = self._cost_bar(b, flow_bar[b], own)
             cost_bars.append(bar)
             if demand:
-                total = flow_bar[b] + (point.pull(bar) if point.pull else point.slope * bar)
+                total = flow_bar[b] + point.pull_back(bar)
                 demand_bars.append(
                     demand_adjoint(point, self.eta, self.weighted, cost[b], total, own)
                 )
@@ -145,25 +172,21 @@ def _itself(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def solve(
-    problem: LowerLevel,
-    start: Tensor | None,
-    search: Search | None,
-    tol: float,
-    backward_tol: float,
-    max_iterations: int,
-) -> tuple[Solution, bool]:
-    """The last iterate, and whether it meets `tol`. The solve itself always runs on the CPU."""
-    logits = None if start is None else to_array(start)
-    outcome = equilibrate(problem, logits, search, tol, max_iterations)
+def cheapest_routes(problem: LowerLevel, outcome: Outcome) -> list[Cheapest]:
+    """Of each problem, at η = 0."""
+    if problem.eta > 0:
+        return []
+    columns = to_array(problem.demand), outcome.shares, outcome.flow, outcome.cost
+    rows = zip(*columns, outcome.residuals[-1], strict=True)
+    return [Cheapest(outcome.where, *row, problem.search, problem.fold) for row in rows]
+
+
+def solution(problem: LowerLevel, outcome: Outcome, backward_tol: float) -> Solution:
+    """What was solved for `problem.demand`, as tensors that carry the gradient."""
     device = problem.demand.device
     flow = torch.from_numpy(outcome.flow.copy()).to(device)
     shares = torch.from_numpy(outcome.shares).to(device)
-    cheapest, report = [], None
-    if problem.eta == 0:
-        columns = to_array(problem.demand), outcome.shares, outcome.flow, outcome.cost
-        rows = zip(*columns, outcome.residuals[-1], strict=True)
-        cheapest = [Cheapest(outcome.where, *row, search) for row in rows]
+    cheapest, report = cheapest_routes(problem, outcome), None
     recording = torch.is_grad_enabled() and problem.requires_grad(flow)
     if recording:
         fixed_point = FixedPoint(problem, outcome, cheapest, backward_tol)
@@ -173,10 +196,11 @@ def solve(
         time = problem.link_time(flow)
     else:
         time = torch.from_numpy(outcome.time).to(device)
-    solution = Solution(
+    return Solution(
         outcome.where,
         flow,
         time,
+        problem.demand,
         partial(_itself, shares.detach() if cheapest else shares),
         partial(_itself, torch.from_numpy(outcome.logits).to(device)),
         len(outcome.residuals) - 1,
@@ -184,4 +208,3 @@ def solve(
         backward=report,
         proportional=ProportionalFlows(cheapest) if cheapest and outcome.converged else None,
     )
-    return solution, outcome.converged

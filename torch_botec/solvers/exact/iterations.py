@@ -13,10 +13,11 @@ from ...kernels.incidence import union
 from ...kernels.jit import Array
 from ...kernels.simplices import Simplices, to_array
 from ...kernels.threads import thread_count
+from ..fold import Sharing
 from ..lower_level import LowerLevel
-from ..route_sets import DEAD_SHARE, Search, carry, merge, no_routes
+from ..route_sets import DEAD_SHARE, carry, merge, no_routes
 from .costs import Steps, serve
-from .logit import Logit
+from .logit import BprModel, Logit
 from .wardrop import Wardrop
 
 Iterate = Wardrop | Logit
@@ -29,31 +30,34 @@ class Outcome(NamedTuple):
     where: Simplices
     flow: Array  # (batch, links)
     cost: Array
-    time: Array  # only of BPR
+    time: Array  # of the resources, and only of BPR
     shares: Array  # (batch, routes)
     logits: Array
     residuals: Array  # (iterations + 1, batch)
     converged: bool
 
 
-def _begin(problem: LowerLevel, start: Array | None, search: Search | None) -> list[Iterate]:
+def _begin(problem: LowerLevel, start: Array | None) -> list[Iterate]:
     """Each problem's first iterate."""
-    tables = problem.table() if problem.eta > 0 and problem.bpr is not None else None
+    search, fold, count = problem.search, problem.fold, len(problem.demand)
+    own = [None] * count if fold.resource is None else to_array(problem.flat(problem.surcharge))
+    models: list[BprModel | None] = [None] * count
+    if problem.eta > 0 and problem.bpr is not None:
+        rows = zip(problem.folded().table(), problem.preloads(), strict=True)
+        models = [BprModel(table, 0.0 if more is None else more) for table, more in rows]
     noise = 1e-14 if problem.dtype == torch.float64 else 1e-7
     found: list[Iterate] = []
     for b, demand in enumerate(to_array(problem.demand)):
-        where = problem.simplices
+        where, sharing = problem.simplices, Sharing(fold, own[b])
         logits = np.zeros(where.num_routes) if start is None else start[b]
         if problem.eta == 0:
-            found.append(Wardrop(where, demand, logits, search))
+            found.append(Wardrop(where, demand, logits, search, sharing))
             continue
         if search is not None and start is not None:
             routes, place, _ = union(where.incidence, logits > np.log(DEAD_SHARE), no_routes(where))
             where, logits = Simplices(routes), logits[place >= 0]
-        table = None if tables is None else tables[b]
-        found.append(
-            Logit(where, demand, logits, search, problem.eta, problem.weighted, table, noise)
-        )
+        settings = problem.eta, problem.weighted, models[b], noise
+        found.append(Logit(where, demand, logits, search, sharing, *settings))
     return found
 
 
@@ -116,14 +120,12 @@ class _Run:
         iterate.finish(at.cost)
 
 
-def equilibrate(
-    problem: LowerLevel, start: Array | None, search: Search | None, tol: float, most: int
-) -> Outcome:
-    """Solve from the logits `start`, or from uniform shares. With a `search`, routes may grow."""
-    iterates = _begin(problem, start, search)
+def equilibrate(problem: LowerLevel, start: Array | None, tol: float, most: int) -> Outcome:
+    """Solve for `problem.demand`, from the logits `start` or from uniform shares."""
+    iterates = _begin(problem, start)
     runs = [_Run(iterate, tol) for iterate in iterates]
     threads = thread_count(len(runs) * problem.simplices.num_routes, _ROUTES_PER_THREAD)
-    serve(problem, [run.steps(start is not None, most) for run in runs], threads)
+    serve(problem.folded(), [run.steps(start is not None, most) for run in runs], threads)
     where, places = merge([iterate.where for iterate in iterates])
     both = list(zip(iterates, places, strict=True))
     longest = max(len(run.residuals) for run in runs)
@@ -132,8 +134,8 @@ def equilibrate(
     ]
     return Outcome(
         where,
-        np.array([iterate.flow for iterate in iterates]),
-        np.array([run.last.cost for run in runs]),
+        np.array([iterate.link_flow for iterate in iterates]),
+        np.array([run.iterate.sharing.cost(run.last.cost) for run in runs]),
         np.array([run.last.time for run in runs]),
         np.array([carry(iterate.shares, place, where.num_routes, 0.0) for iterate, place in both]),
         np.array(

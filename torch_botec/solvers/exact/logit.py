@@ -10,6 +10,7 @@ from ...kernels import bpr
 from ...kernels.incidence import Incidence, dot, gather, scatter, union
 from ...kernels.jit import Array
 from ...kernels.simplices import Simplices
+from ..fold import Sharing
 from ..route_sets import Search, below, carry, excess_cost, least_of_pairs, relative
 from . import logit_kernels
 from .costs import Costs, Steps
@@ -27,17 +28,19 @@ def logit_excess(where: Simplices, scale: Array, logits: Array, utility: Array) 
 
 class BprModel(NamedTuple):
     table: Array
+    preload: Array | float
 
     def links(self, flow: Array) -> logit_kernels.Links:
         cost, slope, anchor = np.full((3, len(flow)), np.nan)
         mark = np.zeros(len(flow), np.int8)
-        links = logit_kernels.Links(self.table, flow.copy(), cost, slope, anchor, mark)
+        links = logit_kernels.Links(self.table, flow + self.preload, cost, slope, anchor, mark)
         logit_kernels.refresh(links)
         return links
 
     def potential(self, flow: Array) -> float:
         """Beckmann's objective."""
         _, free, _, power, toll = self.table
+        flow = flow + self.preload
         return dot(flow, free + toll + (bpr.evaluate(self.table, flow)[0] - free) / (power + 1))
 
 
@@ -71,19 +74,28 @@ class Logit:
         demand: Array,
         logits: Array,
         search: Search | None,
+        sharing: Sharing,
         eta: float,
         weighted: bool,
-        table: Array | None,
+        model: BprModel | None,
         noise: float,
     ) -> None:
-        """`table` has the BPR parameters, if any. `noise` is the costs' relative rounding."""
-        self.table, self.noise = table, noise
-        self.where, self.demand, self.search = where, demand, search
+        """`model` is the cost, if that is BPR. `noise` is the costs' relative rounding."""
+        self.model, self.noise = model, noise
+        self.demand, self.search, self.sharing = demand, search, sharing
+        self._choose_among(where)
         self.sharpness = (demand if weighted else np.ones_like(demand)) / eta
         self.entropy_scale = eta * (np.ones_like(demand) if weighted else demand)
         self.logits = np.where(logits == -np.inf, _NEW_LOGIT, logits)
         self.found: Incidence | None = None
         self.load()
+
+    def _choose_among(self, where: Simplices) -> None:
+        """`routes` has the resources in which a pair's routes differ; `offset`, their own costs."""
+        self.where, self.routes, (fold, own) = where, where.stripped, self.sharing
+        self.offset = np.zeros(where.num_routes) if own is None else gather(self.routes, own)
+        if fold.resource is not None:
+            self.routes = Incidence(*self.routes[:2], fold.resource[self.routes.links], fold.size)
 
     def load(self) -> None:
         pair, first = self.where.pair, self.where.incidence.pair_start[:-1]
@@ -91,19 +103,21 @@ class Logit:
         weights = np.exp(self.logits)
         sums = np.bincount(pair, weights)
         self.shares, self.logits = weights / sums[pair], self.logits - np.log(sums)[pair]
-        self.flow = scatter(self.where.incidence, self.demand[pair] * self.shares)
+        self.link_flow = scatter(self.where.incidence, self.demand[pair] * self.shares)
+        self.flow = self.sharing.fold.add(self.link_flow)
 
     def _utility(self, cost: Array) -> Array:
-        return self.sharpness[self.where.pair] * gather(self.where.stripped, cost)
+        return self.sharpness[self.where.pair] * (gather(self.routes, cost) + self.offset)
 
     def measure(self, cost: Array, look: bool) -> float:
+        link_cost = self.sharing.cost(cost)
         if look and self.search is not None:
             routes = self.where.incidence
-            least = least_of_pairs(routes, gather(routes, cost))
-            found = self.search(cost, below(least))[1].pack_by_pair(routes.num_links)
+            least = least_of_pairs(routes, gather(routes, link_cost))
+            found = self.search(link_cost, below(least))[1].pack_by_pair(routes.num_links)
             self.found = found if len(found.links) else None
         excess = logit_excess(self.where, self.entropy_scale, self.logits, self._utility(cost))
-        return relative(excess, self.flow, cost)
+        return relative(excess, self.link_flow, link_cost)
 
     def is_complete(self) -> bool:
         return self.found is None
@@ -112,7 +126,8 @@ class Logit:
         if self.found is not None:
             keep = np.ones(len(self.logits), bool)
             routes, place, _ = union(self.where.incidence, keep, self.found)
-            self.where, self.found = Simplices(routes), None
+            self.found = None
+            self._choose_among(Simplices(routes))
             self.logits = carry(self.logits, place, self.where.num_routes, _NEW_LOGIT)
             self.load()
 
@@ -123,19 +138,21 @@ class Logit:
         """Returns the objective and the residual after it."""
         links = model.links(self.flow)
         self.logits = self.logits.copy()
-        routes = self.where.stripped
-        logit_kernels.level_logit(routes, self.demand, self.sharpness, self.logits, links, passes)
+        choosing = self.routes, self.offset, self.demand, self.sharpness
+        logit_kernels.level_logit(*choosing, self.logits, links, passes)
         self.load()
         residual = self.measure(model.links(self.flow).cost, look=False)
-        return model.potential(self.flow) + self.entropy(), residual
+        own = dot(self.demand[self.where.pair] * self.shares, self.offset)
+        return model.potential(self.flow) + own + self.entropy(), residual
 
     def _newton_direction(self, model: Model) -> Array:
         where, links = self.where, model.links(self.flow)
         error = centred(where, self.shares, self._utility(links.cost) + self.logits)
-        push = -scatter(where.stripped, self.demand[where.pair] * self.shares * error)
-        response = Response(where, self.shares, self.demand * self.sharpness)
+        push = -scatter(self.routes, self.demand[where.pair] * self.shares * error)
+        response = Response(where, self.shares, self.demand * self.sharpness, self.sharing.fold)
         moved = response.settle(links.slope, push, 0.01, 2000).solution
-        return -error - centred(where, self.shares, self._utility(np.sqrt(links.slope) * moved))
+        dearer = gather(self.routes, np.sqrt(links.slope) * moved)
+        return -error - centred(where, self.shares, self.sharpness[where.pair] * dearer)
 
     def _improve_on(self, model: Model, goal: float) -> None:
         objective, residual = self._level(model, 2)
@@ -155,13 +172,13 @@ class Logit:
 
     def improve(self, at: Costs, goal: float) -> Steps[None]:
         """BPR is solved as it is. Any other cost is a line, with a step back if too hopeful."""
-        if self.table is not None:
-            self._improve_on(BprModel(self.table), goal)
+        if self.model is not None:
+            self._improve_on(self.model, goal)
             return
         flow, logits, shares, entropy = self.flow, self.logits, self.shares, self.entropy()
         self._improve_on(LinearModel(flow, at.cost, at.slope), goal)
         where, change = self.where, self.flow - flow
-        dearer = centred(where, shares, gather(where.stripped, at.cost))
+        dearer = centred(where, shares, gather(self.routes, at.cost) + self.offset)
         gain = (
             entropy - self.entropy() - dot(self.demand[where.pair] * (self.shares - shares), dearer)
         )

@@ -94,9 +94,18 @@ def _log_odds(stiffness: float, right: float, guess: float) -> float:
 
 @loop
 def level_logit(
-    routes: Incidence, demand: Array, sharpness: Array, logits: Array, links: Links, passes: int
+    routes: Incidence,
+    offset: Array,
+    demand: Array,
+    sharpness: Array,
+    logits: Array,
+    links: Links,
+    passes: int,
 ) -> None:
-    """The logit equilibrium h ∝ exp(−sharpness · C): level each route with its pair's largest."""
+    """The logit equilibrium h ∝ exp(−sharpness · C): level each route with its pair's largest.
+
+    C is a route's `offset` plus the costs of its links.
+    """
     for _ in range(passes):
         for pair in range(len(demand)):
             first, last = routes.pair_start[pair], routes.pair_start[pair + 1]
@@ -109,6 +118,7 @@ def level_logit(
                     continue
                 source, target = links_of(routes, base), links_of(routes, route)
                 saving, curvature = _compare(links, source, target)
+                saving += offset[base] - offset[route]
                 before, other = np.exp(logits[route]), np.exp(logits[base])
                 rate = sharpness[pair] * demand[pair] * curvature
                 right = sharpness[pair] * saving + rate * before

@@ -7,6 +7,7 @@ import numpy as np
 from ...kernels.jit import Array, loop
 from ...kernels.link_lists import LinkLists
 from ...kernels.simplices import Simplices
+from ..fold import Fold
 from . import detours
 from .krylov import Krylov, conjugate_residuals, norm
 
@@ -37,7 +38,8 @@ def _respond(
 class Response:
     """S at some shares. `scale` is ξ w / η, by pair."""
 
-    def __init__(self, where: Simplices, shares: Array, scale: Array) -> None:
+    def __init__(self, where: Simplices, shares: Array, scale: Array, fold: Fold) -> None:
+        self.fold = fold
         route, base = detours.alternatives(where.incidence.pair_start, shares, _NEGLIGIBLE_SHARE)
         lists, keys = LinkLists.of(where.incidence), where.derived(detours.route_keys)
         self.detours = detours.DetourSet(lists, keys, route, base, where.num_links)
@@ -53,9 +55,12 @@ class Response:
         """Solve δx = push − S diag(slope) δx for v = s δx, s = √slope: (I + s S s) v = s push.
 
         As η falls, `push` and S grow while v does not, so the tolerance is relative to v.
+        All three are by resource.
         """
         root = np.sqrt(slope)
         floor = 1e-15 * norm(root * push)
-        return conjugate_residuals(
-            lambda v: v + root * self(root * v), root * push, lambda v: tol * norm(v) + floor, most
-        )
+
+        def apply(v: Array) -> Array:
+            return v + root * self.fold.add(self(self.fold.spread(root * v)))
+
+        return conjugate_residuals(apply, root * push, lambda v: tol * norm(v) + floor, most)

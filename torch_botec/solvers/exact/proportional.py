@@ -1,4 +1,4 @@
-"""Proportional route flows as differentiable results: route shares, and select link."""
+"""Proportional route flows as differentiable results: shares, link flows, means, select link."""
 
 from __future__ import annotations
 
@@ -57,6 +57,55 @@ class _Meeting(torch.autograd.Function):
         fork_kernels.spread(start, before, solved.share * (1 - marked), total, 0 * marked)
         met = marked + (1 - marked) * to_array(saved[0])[solved.forks.before]
         return None, None, saved[0].new_tensor(total[solved.junction] * solved.share * met)
+
+
+class _Along(torch.autograd.Function):
+    """(log shares, link values) -> each pair's mean sum along its routes."""
+
+    @staticmethod
+    def forward(ctx: Any, solved: Proportions, log_share: Tensor, values: Tensor) -> Tensor:
+        ctx.solved, ctx.values = solved, to_array(values).copy()
+        result = values.new_tensor(_means(solved, ctx.values)[0])
+        ctx.save_for_backward(result)
+        return result
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, saved: Any, pair_bar: Tensor) -> Any:
+        link_flow, way_flow = _loads(ctx.solved, to_array(pair_bar))
+        bars = way_flow * _means(ctx.solved, ctx.values)[1], link_flow
+        return None, *map(saved[0].new_tensor, bars)
+
+
+class _Loading(torch.autograd.Function):
+    """(log shares, ξ) -> the link flows. It is the transpose of `_Along`."""
+
+    @staticmethod
+    def forward(ctx: Any, solved: Proportions, log_share: Tensor, demand: Tensor) -> Tensor:
+        ctx.solved, result = solved, demand.new_tensor(_loads(solved, to_array(demand))[0])
+        ctx.save_for_backward(result)
+        return result
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, saved: Any, flow_bar: Tensor) -> Any:
+        by_pair, by_way = _means(ctx.solved, to_array(flow_bar))
+        return None, *map(saved[0].new_tensor, (ctx.solved.flow * by_way, by_pair))
+
+
+def _means(solved: Proportions, link_values: Array) -> tuple[Array, Array]:
+    """The mean sum along each pair's routes, and along the routes up to the end of each way."""
+    own, ends = np.split(_stretches(solved).totals(link_values), [len(solved.share)])
+    mean = solved.mean(own)
+    return ends + mean[solved.ends.before], own + mean[solved.forks.before]
+
+
+def _loads(solved: Proportions, trips: Array) -> tuple[Array, Array]:
+    """The flows that these trips put on the links, and on the ways."""
+    (start, before), flow = solved.graph, np.zeros(len(solved.share))
+    arriving = np.bincount(solved.ends.before, trips, len(start))
+    fork_kernels.spread(start, before, solved.share, arriving, flow)
+    return _stretches(solved).load(np.append(flow, trips), solved.num_links), flow
 
 
 def _stretches(solved: Proportions) -> LinkLists:
@@ -121,7 +170,8 @@ class ProportionalFlows:
         found = []
         for problem in self.problems:
             forks, ends, listed = problem.choices()
-            found.append((Proportions(forks, ends, problem.demand, problem.flow), listed))
+            solved = Proportions(forks, ends, problem.demand, problem.flow, problem.fold)
+            found.append((solved, listed))
         return found
 
     @cached_property
@@ -181,3 +231,13 @@ class ProportionalFlows:
             part = _Meeting.apply(solved, 1.0 * marked[:ways], log_share)[solved.ends.before]
             rows.append(part.masked_fill(torch.tensor(marked[ways:], device=flow.device), 1.0))
         return torch.stack(rows)
+
+    def link_flow(self, flow: Tensor, demand: Tensor) -> Tensor:
+        """The flows of the links that share a resource, which `flow` has in no fixed way."""
+        rows = zip(self._solved, self._log_shares(flow, demand), demand, strict=True)
+        return torch.stack([_Loading.apply(solved, *own) for (solved, _), *own in rows])
+
+    def pair_mean(self, flow: Tensor, demand: Tensor, link_values: Tensor) -> Tensor:
+        """Each pair's mean sum along its routes: (batch, links) -> (batch, pairs)."""
+        rows = zip(self._solved, self._log_shares(flow, demand), link_values, strict=True)
+        return torch.stack([_Along.apply(solved, *own) for (solved, _), *own in rows])

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...kernels.incidence import dot, total
 from ...kernels.jit import Array, loop
-from .detours import ROWS_PER_THREAD, Detours, differences, gather_rows, sides
+from .detours import ROWS_PER_THREAD, Detours, differences, gather_costs, sides
 from .gradients import level_together
 
 _RELAX = 1.5
@@ -28,17 +28,21 @@ _WORST = 3.0  # times the mean excess makes a detour one of the worst
 
 
 class Shifts(NamedTuple):
-    """By detour: low ≤ amount ≤ high, and `dearer`, what its first side costs more."""
+    """By detour: low ≤ amount ≤ high, and `dearer`, what its first side costs more.
+
+    `offset` is the part of that which no flow changes, and which the links' costs leave out.
+    """
 
     low: Array
     high: Array
     amount: Array
     dearer: Array
+    offset: Array
 
 
 @loop
 def excess_of(shifts: Shifts) -> float:
-    low, high, amount, dearer = shifts
+    low, high, amount, dearer, _ = shifts
     excess = 0.0
     for k in range(len(amount)):
         excess += dearer[k] * (amount[k] - (low[k] if dearer[k] > 0 else high[k]))
@@ -60,11 +64,11 @@ def _level_worst(
 
     Returns the last excess that it saw. If that is above `goal`, `dearer` is left out of date.
     """
-    low, high, amount, dearer = shifts
+    low, high, amount, dearer, offset = shifts
     excess = 0.0
     for done in range(passes):
         if done:
-            gather_rows(rows, cost, -1.0, dearer)
+            gather_costs(rows, cost, offset, dearer)
         excess, largest, count = 0.0, 0.0, 0
         for k in range(len(amount)):
             own = dearer[k] * (amount[k] - (low[k] if dearer[k] > 0 else high[k]))
@@ -83,7 +87,8 @@ def _level_worst(
                 relax = _RELAX
                 if curvature[k] == 0:
                     curvature[k], relax = total(slope, plus) + total(slope, minus) + 1e-300, 1.0
-                new = amount[k] - relax * (total(cost, plus) - total(cost, minus)) / curvature[k]
+                now = total(cost, plus) - total(cost, minus) + offset[k]
+                new = amount[k] - relax * now / curvature[k]
                 new = low[k] if new < low[k] else new
                 new = high[k] if new > high[k] else new
                 change, amount[k] = new - amount[k], new
@@ -96,7 +101,7 @@ def _level_worst(
 
 
 def _level_all(rows: Detours, start: Shifts, cost: Array, slope: Array, goal: float) -> Array:
-    shifts = Shifts(start.low, start.high, start.amount.copy(), start.dearer.copy())
+    shifts = start._replace(amount=start.amount.copy(), dearer=start.dearer.copy())
     count, before = len(start.low), np.inf
     cost, curvature, worst = cost.copy(), np.zeros(count), np.empty(count, np.int64)
     # A few detours stay in the kernel for many passes, which cost less than a return to Python.
@@ -110,10 +115,10 @@ def _level_all(rows: Detours, start: Shifts, cost: Array, slope: Array, goal: fl
             )
             if excess <= goal:
                 return shifts.amount
-            shifts.dearer[:] = differences(rows, cost)
+            shifts.dearer[:] = differences(rows, cost) + shifts.offset
         if excess > _SLOW * before:
-            level_together(rows, *shifts[:3], cost, slope, 0.5 * goal)
-            shifts.dearer[:] = differences(rows, cost)
+            level_together(rows, *shifts[:3], shifts.offset, cost, slope, 0.5 * goal)
+            shifts.dearer[:] = differences(rows, cost) + shifts.offset
         before = excess
     return shifts.amount
 
@@ -123,7 +128,7 @@ def level(rows: Detours, start: Shifts, cost: Array, slope: Array, goal: float) 
     if len(start.low) < _MANY:
         return _level_all(rows, start, cost, slope, goal)
     # Most detours have few travellers, or are too dear to come into play. They can wait.
-    low, high, amount, dearer = start
+    low, high, amount, dearer, _ = start
     leaving = np.where(dearer > 0, amount - low, high - amount)
     size = np.abs(dearer)
     usual = dot(size, leaving) / max(leaving.sum(), 1e-300)

@@ -69,6 +69,14 @@ def iterates(
         logits_dot = (1 - alpha * problem.eta) * logits_dot - alpha * gradient_dot
 
 
+def _one_by_one(output: Tensor, y: Tensor, directions: Tensor) -> Tensor:
+    """As `tangents`, through the route kernels, which take no stack of directions."""
+    dummy = torch.zeros_like(output, requires_grad=True)
+    (pulled,) = torch.autograd.grad(output, y, dummy, create_graph=True)
+    rows = [torch.autograd.grad(pulled, dummy, own, retain_graph=True)[0] for own in directions]
+    return torch.stack(rows)
+
+
 def basis(y: Tensor) -> Tensor:
     """Every unit direction of y: (y.numel(), *y.shape)."""
     if not isinstance(y, Tensor) or not y.requires_grad:
@@ -88,6 +96,9 @@ def jacobian(
     problem: LowerLevel, start: Tensor | None, steps: int, step_size: float | None, y: Tensor
 ) -> Tensor:
     """R_D: (*batch, routes, *y.shape)."""
-    run = iterates(problem, start, step_sizes(problem, start, steps, step_size), y, basis(y))
-    _, columns = next(islice(run, steps, None))
+    if problem.curve is None:
+        run = iterates(problem, start, step_sizes(problem, start, steps, step_size), y, basis(y))
+        _, columns = next(islice(run, steps, None))
+    else:
+        columns = _one_by_one(solve(problem, start, steps, step_size).shares(), y, basis(y))
     return columns.movedim(0, -1).reshape(*problem.batch, -1, *y.shape)

@@ -9,17 +9,18 @@ from torch import Tensor
 from ...kernels.incidence import gather, union
 from ...kernels.simplices import Simplices, to_array
 from ..lower_level import LowerLevel
-from ..route_sets import DEAD_SHARE, Search, below, carry, least_of_pairs
+from ..route_sets import DEAD_SHARE, below, carry, least_of_pairs
 from . import recursion
 
 _NEW_SHARE = 0.01  # small enough to keep the warm start, large enough to grow in a few steps
 _COLD_ROUNDS = 10
 
 
-def _extend(problem: LowerLevel, logits: Tensor, search: Search) -> tuple[LowerLevel, Tensor, bool]:
+def _extend(problem: LowerLevel, logits: Tensor, demand: Tensor) -> tuple[LowerLevel, Tensor, bool]:
     """Add each problem's shortest routes at these logits, and drop the routes dead in all."""
-    where = problem.simplices
-    costs = to_array(problem.link_cost(where.link_sum(where.spread(problem.demand) * logits.exp())))
+    where, search = problem.simplices, problem.search
+    assert search is not None
+    costs = to_array(problem.link_cost(where.link_sum(where.spread(demand) * logits.exp())))
     routes, values, grew = where.incidence, to_array(logits), False
     keep = (values > np.log(DEAD_SHARE)).any(0)
     for cost in costs:
@@ -39,7 +40,6 @@ def _extend(problem: LowerLevel, logits: Tensor, search: Search) -> tuple[LowerL
 def grow(
     problem: LowerLevel,
     start: Tensor | None,
-    search: Search,
     steps: int,
     step_size: float | None,
 ) -> tuple[LowerLevel, Tensor]:
@@ -48,10 +48,13 @@ def grow(
     A warm start is extended once. A cold one alternates steps and searches for a few rounds.
     """
     if start is not None:
-        return _extend(problem, start, search)[:2]
+        demand = problem.demand
+        if problem.curve is not None:  # the warm start has shares only
+            demand = recursion.solve(problem, start, steps, step_size).demand
+        return _extend(problem, start, demand)[:2]
     for _ in range(_COLD_ROUNDS):
-        logits = recursion.solve(problem, start, steps, step_size).logits()
-        problem, start, grew = _extend(problem, logits, search)
+        found = recursion.solve(problem, start, steps, step_size)
+        problem, start, grew = _extend(problem, found.logits(), found.demand)
         if not grew:
             break
     assert start is not None

@@ -7,7 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...kernels.jit import Array
 from ...kernels.simplices import Simplices
+
+
+def logits_at(
+    where: Simplices, start: Tensor | None, decay: Array, weight: Tensor | None, state: Tensor
+) -> Tensor:
+    """z = decay · z₀ − w ∘ P u, normalised, and with a graph."""
+    logits = -where.route_sum(state)
+    if weight is not None:
+        logits = logits * where.spread(weight)
+    if start is not None:
+        logits = logits + state.new_tensor(decay)[:, None] * start.to(state)
+    return where.log_softmax(logits)
+
+
+def shares_at(*arguments: Any) -> Tensor:
+    return logits_at(*arguments).exp()
 
 
 class PortableChoice:

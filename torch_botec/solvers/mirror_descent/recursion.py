@@ -18,6 +18,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,11 +29,11 @@ from torch import Tensor
 from ...errors import ConvergenceWarning, warn
 from ...kernels import simplices
 from ...kernels.jit import Array
-from ...kernels.simplices import Simplices, to_array
+from ...kernels.simplices import to_array
 from ..lower_level import LowerLevel, Solution, once_differentiable
-from . import step_kernels
+from . import elastic, step_kernels
 from .compiled_choice import CompiledChoice
-from .portable_choice import PortableChoice
+from .portable_choice import PortableChoice, logits_at, shares_at
 from .step_costs import StepCosts
 from .step_size import WINDOW, Choice, Schedule, swings
 
@@ -43,6 +44,7 @@ class _Run(NamedTuple):
     flow: Tensor
     time: Tensor
     state: Tensor
+    demand: Tensor
     recent: Array  # (batch, rows, links): step t's flows are in row t modulo the number of rows
 
 
@@ -111,9 +113,21 @@ def _run(problem: LowerLevel, choice: Choice, schedule: Schedule) -> _Run:
         flow, state = _Recursion.apply(
             (schedule, graph, flow, torch.stack(list(states))), demand, graph.cost
         )
+    return _Run(flow, problem.link_time(flow), state, demand, _recent(visited, steps))
+
+
+def _recent(visited: Tensor, steps: int) -> Array:
     recent = visited[-WINDOW - 1 :]
-    recent = recent.roll((steps + 1) % len(recent), 0).transpose(0, 1)
-    return _Run(flow, problem.link_time(flow), state, to_array(recent))
+    return to_array(recent.roll((steps + 1) % len(recent), 0).transpose(0, 1))
+
+
+def _run_elastic(start: Tensor | None, problem: LowerLevel, _: Choice, schedule: Schedule) -> _Run:
+    def review(demand: Tensor) -> None:
+        schedule.problem = problem._replace(demand=demand)
+        schedule.choice = make_choice(schedule.problem, start)
+
+    flow, state, demand, visited = elastic.run(problem, start, schedule, review)
+    return _Run(flow, problem.link_time(flow), state, demand, _recent(visited, schedule.steps))
 
 
 class _CompiledRecursion(torch.autograd.Function):
@@ -162,22 +176,7 @@ def _run_compiled(problem: LowerLevel, choice: Any, schedule: Schedule) -> _Run:
             problem.link_time(flow)  # raises, with the link
     run = (choice, problem.batch, arguments, tape, out)
     flow, time, state = _CompiledRecursion.apply(run, *inputs)
-    return _Run(flow, time, state, tape.flows)
-
-
-def _logits(
-    where: Simplices, start: Tensor | None, decay: Array, weight: Tensor | None, state: Tensor
-) -> Tensor:
-    logits = -where.route_sum(state)
-    if weight is not None:
-        logits = logits * where.spread(weight)
-    if start is not None:
-        logits = logits + state.new_tensor(decay)[:, None] * start.to(state)
-    return where.log_softmax(logits)
-
-
-def _shares(*arguments: Any) -> Tensor:
-    return _logits(*arguments).exp()
+    return _Run(flow, time, state, problem.demand, tape.flows)
 
 
 def make_choice(problem: LowerLevel, start: Tensor | None) -> Choice:
@@ -191,8 +190,10 @@ def solve(
 ) -> Solution:
     """Take exactly `steps` steps from the logits `start`, (flat batch, routes), or from uniform."""
     choice = make_choice(problem, start)
-    compiled = problem.bpr is not None and isinstance(choice, CompiledChoice)
-    take_steps = _run_compiled if compiled else _run
+    compiled = problem.is_plain_bpr and isinstance(choice, CompiledChoice)
+    take_steps: Callable[..., _Run] = _run_compiled if compiled else _run
+    if problem.curve is not None:
+        take_steps = partial(_run_elastic, start)
     care = np.ones(len(problem.demand))
     for halvings in range(_MOST_HALVINGS + 1):
         schedule = Schedule(problem, choice, steps, step_size, care)
@@ -205,12 +206,13 @@ def solve(
         row, (link, amount) = next(iter(swinging.items()))
         warn(
             f"Mirror descent oscillates with step_size={schedule.alpha[row, -1]:g}: the flow on "
-            f"{problem.describe(link)} still swings by {amount:.3g} at step {steps}, so neither "
-            "the result nor its gradient can be trusted. Lower step_size, or pass step_size=None "
-            "for a stable one.",
+            f"{problem.describe_link(link)} still swings by {amount:.3g} at step {steps}, so "
+            "neither the result nor its gradient can be trusted. Lower step_size, or pass "
+            "step_size=None for a stable one.",
             ConvergenceWarning,
         )
-    weight = problem.demand if problem.weighted else None
+    weight = run.demand if problem.weighted else None
     final = (problem.simplices, start, schedule.decay[:, -1], weight, run.state)
-    lazy = partial(_shares, *final), partial(_logits, *final)
-    return Solution(problem.simplices, run.flow, run.time, *lazy, steps, schedule.alpha)
+    lazy = partial(shares_at, *final), partial(logits_at, *final)
+    flows = run.flow, run.time, run.demand
+    return Solution(problem.simplices, *flows, *lazy, steps, schedule.alpha)

@@ -56,7 +56,7 @@ class Schedule:
 
     def _linearise(self, flow: Tensor) -> tuple[Array, Callable[[Tensor], Tensor]]:
         """The link costs, and the product with Jᵀ."""
-        if self.problem.bpr is None or not isinstance(self.choice, CompiledChoice):
+        if not self.problem.is_plain_bpr or not isinstance(self.choice, CompiledChoice):
             costs = Linearisation(self.problem, flow)
             return to_array(costs.cost), costs.pull
         table = self.problem.table()
