@@ -14,7 +14,7 @@ class InputError(ValueError):
 
 
 class RowError(InputError):
-    """A fault in one row of the "links" or "demand" table; a reader adds the file and line."""
+    """A fault in a row of the "links", "turns" or "demand". A reader adds the file and line."""
 
     def __init__(self, message: str, table: str = "links", row: int = 0) -> None:
         super().__init__(message)

@@ -1,4 +1,4 @@
-"""Route files: origin, destination, and link ids between spaces."""
+"""Route files: origin, destination, any class, and link ids between spaces."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from .text import PathLike, as_id, fault
 
 _ALIASES = {
     **{name: demand_table.ALIASES[name] for name in ("origin", "destination")},
+    "class": "",
     "links": "linkids linksequence",
     "format_version": "",
 }
@@ -33,10 +34,9 @@ def read_routes(network: Network, path: PathLike) -> Routes:
             links.append([i if network.has_link(i) else as_id(i) for i in ids])
         except ValueError as cause:
             raise table.error(row, f"the links cannot be read: {cause}.") from None
+    pairs = [table.ids(name) for name in ("origin", "destination", "class") if name in table]
     try:
-        return Routes(
-            network, zip(table.ids("origin"), table.ids("destination"), links, strict=True)
-        )
+        return Routes(network, zip(*pairs, links, strict=True))
     except RowError as error:
         raise table.error(error.row, str(error)) from None
     except InputError as error:

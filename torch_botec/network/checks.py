@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from ..errors import InputError, RowError
 from ..kernels.jit import Array
 
 LINK_COLUMNS = ("capacity", "free_flow_time", "b", "power", "length", "fixed_cost")
+MORE_COLUMNS = ("fixed_price", "preload")
 LIMITS = {"links": 5_000_000, "nodes": 5_000_000, "zones": 50_000, "OD pairs": 100_000_000}
 
 
@@ -31,14 +32,26 @@ def as_ids(values: Any) -> tuple[Hashable, ...]:
     return tuple(v.item() if isinstance(v, np.generic) else v for v in values)
 
 
-def as_column(name: str, values: Any, count: int, unit: str) -> Array:
-    """A private float64 copy with `count` entries; one number stands for all."""
+def one_or_more(ids: Any) -> tuple[Hashable, ...]:
+    """Several ids, from a collection of them or from one."""
+    if hasattr(ids, "tolist"):
+        ids = ids.tolist()
+    return as_ids([ids] if isinstance(ids, str) or not isinstance(ids, Iterable) else ids)
+
+
+def as_array(name: str, values: Any, unit: str) -> Array:
+    """A private float64 copy."""
     if isinstance(values, torch.Tensor):
         values = values.detach().cpu().double().numpy()
     try:
-        array = np.array(values, dtype=np.float64)
+        return np.array(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers, one for each {unit}: {error}") from None
+
+
+def as_column(name: str, values: Any, count: int, unit: str) -> Array:
+    """A private float64 copy with `count` entries; one number stands for all."""
+    array = as_array(name, values, unit)
     if array.ndim == 0:
         return np.full(count, float(array))
     if array.shape != (count,):
@@ -80,7 +93,8 @@ def check_links(columns: dict[str, Array], describe: Callable[[int], str]) -> No
     constant = closed | (time == 0) | (b == 0) | (power == 0)
     capacity[np.isnan(capacity) & constant] = 0.0
     for name, values in columns.items():
-        check_column(name, values, "links", describe, name in ("free_flow_time", "capacity"))
+        amounts = np.abs(values) if name == "fixed_price" else values
+        check_column(name, amounts, "links", describe, name in ("free_flow_time", "capacity"))
     undefined = (capacity == 0) & ~constant
     if undefined.any():
         row = int(undefined.argmax())

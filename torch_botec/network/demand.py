@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +13,11 @@ from . import checks
 
 
 class Pairs(NamedTuple):
-    """The pairs that have trips, in the order in which they first stood."""
+    """The pairs that have trips, class by class, in the order in which they first stood."""
 
     zones: Array  # (pairs, 2): the positions of the origin and the destination among the zones
     nodes: Array  # (pairs, 2): the positions of their nodes
+    kind: Array  # the number of its class
     trips: Array
     rows: Array  # where each pair first stood
 
@@ -24,11 +25,19 @@ class Pairs(NamedTuple):
         return Pairs(*(column[kept] for column in self))
 
 
+def pair_name(origin: Hashable, destination: Hashable, class_name: Hashable = None) -> str:
+    return f"pair {origin} -> {destination}" + (
+        "" if class_name is None else f" of class {class_name}"
+    )
+
+
 def gather_pairs(
     origin: tuple[Hashable, ...],
     destination: tuple[Hashable, ...],
     demand: Any,
+    kind: Array,
     zone_nodes: Mapping[Hashable, int],
+    class_names: Sequence[Hashable],
 ) -> Pairs:
     """Add up repeated pairs, and leave out those that need no route."""
     if len(origin) != len(destination):
@@ -36,7 +45,9 @@ def gather_pairs(
     trips = checks.as_column("demand", demand, len(origin), "OD pair")
 
     def describe(row: int) -> str:
-        return f"pair {origin[row]} -> {destination[row]}"
+        return pair_name(
+            origin[row], destination[row], class_names[kind[row]] if class_names else None
+        )
 
     checks.check_column("demand", trips, "demand", describe)
     number = {zone: i for i, zone in enumerate(zone_nodes)}
@@ -59,15 +70,15 @@ def gather_pairs(
             "use no link and are left out."
         )
     rows = np.flatnonzero((trips > 0) & ~inside)
-    keys = ends[rows, 0] * len(zone_nodes) + ends[rows, 1]
+    keys = (kind[rows] * len(zone_nodes) + ends[rows, 0]) * len(zone_nodes) + ends[rows, 1]
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     if len(first) < len(rows):
         again = np.delete(rows, first)
         names = listing(map(describe, again.tolist()), len(again), 3)
         warn(f"{trips[again].sum():,.10g} trips of repeated pairs are added up: {names}.")
-    order = np.argsort(first)
+    order = np.lexsort((first, kind[rows[first]]))
     totals = np.bincount(group, trips[rows], len(first))[order].astype(float)
     rows = rows[first[order]]
     checks.check_size("OD pairs", len(rows))
     checks.check_size("zones", len(np.unique(ends[rows])))
-    return Pairs(ends[rows], node[ends[rows]], totals, rows)
+    return Pairs(ends[rows], node[ends[rows]], kind[rows], totals, rows)

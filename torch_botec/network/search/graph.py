@@ -1,7 +1,8 @@
 """The graph that the searches run on.
 
 Its vertices are the states that a traveller can be in. Most nodes are one state. A node that may
-not be crossed is two, one to leave from and one to arrive at, so no search needs a rule for it.
+not be crossed is two, one to leave from and one to arrive at, and one where turns matter has a
+state for each link into it. So no search needs a rule for either.
 """
 
 from __future__ import annotations
@@ -25,7 +26,10 @@ class Topology(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """Arcs sorted by tail: state v has the arcs start[v]:start[v + 1]. All are uint32."""
+    """Arcs sorted by tail: state v has the arcs start[v]:start[v + 1]. All are uint32.
+
+    `link` is an arc's column of P.
+    """
 
     start: Array
     tail: Array
@@ -48,34 +52,26 @@ class States(NamedTuple):
     graph: Graph
     origin: Array
     destination: Array
+    node: Array | None = None  # where each state lies, if turns give some nodes several
 
     def renumbered(self, number: Array) -> States:
         graph = self.graph
-        arcs = _sorted(number[graph.tail], number[graph.head], graph.link, len(number))[0]
+        arcs = sorted_graph(number[graph.tail], number[graph.head], graph.link, len(number))[0]
         return States(arcs, number[self.origin], number[self.destination])
 
 
-def _sorted(tail: Array, head: Array, link: Array, count: int) -> tuple[Graph, Array]:
+def sorted_graph(tail: Array, head: Array, link: Array, count: int) -> tuple[Graph, Array]:
     order = np.argsort(tail, kind="stable")
     start = np.searchsorted(tail[order], np.arange(count + 1))
     columns = (start, tail[order], head[order], link[order])
     return Graph(*(column.astype(np.uint32) for column in columns)), order
 
 
-def make_states(topology: Topology) -> States:
-    nodes, closed = len(topology.through), np.flatnonzero(~topology.through)
-    departure = np.arange(nodes)
-    departure[closed] = nodes + np.arange(len(closed))
-    link = np.flatnonzero(topology.is_open)
-    graph = _sorted(departure[topology.tail[link]], topology.head[link], link, nodes + len(closed))
-    return States(graph[0], departure[topology.origin], topology.destination.copy())
-
-
 def turned_round(graph: Graph) -> tuple[Graph, Array]:
     """The graph with every arc reversed, and the arc that each of its own comes from."""
     by_link = np.argsort(graph.link, kind="stable")
     columns = (graph.head[by_link], graph.tail[by_link], graph.link[by_link])
-    reverse, order = _sorted(*columns, len(graph.start) - 1)
+    reverse, order = sorted_graph(*columns, len(graph.start) - 1)
     return reverse, by_link[order].astype(np.uint32)
 
 

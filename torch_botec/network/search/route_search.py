@@ -1,4 +1,4 @@
-"""Shortest routes in a whole network, for all its pairs at once."""
+"""Shortest routes on one graph, for all its pairs at once."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ class _Writer:
 
 
 class RouteSearch:
-    """The searches of one network. It holds only what does not depend on the costs."""
+    """The searches of one class. It holds only what does not depend on the costs."""
 
     def __init__(self, states: States, num_links: int, describe: Callable[[int], str]) -> None:
         self.states, self.num_links, self.describe = states, num_links, describe
@@ -71,17 +71,19 @@ class RouteSearch:
         targets = make_targets(states.origin, states.destination)
         return _Contracted(states.graph, *turned_round(states.graph), targets, found)
 
-    def _by_arc(self, graph: Graph, link_cost: Array) -> Array:
-        cost = link_cost[graph.link]
-        if cost.min() < 0:
-            states = len(graph.start) - 1
-            arc = trees.arc_on_negative_cycle(graph, cost, np.zeros(states), np.zeros(states, int))
-            if arc >= 0:
-                raise InputError(
-                    f"{self.describe(graph.link[arc])} lies on a loop whose cost is negative, so "
-                    "there is no shortest route. Raise the negative tolls on that loop."
-                )
-        return cost
+    def _heights(self, graph: Graph, cost: Array) -> Array:
+        """Values of the states that no arc raises by more than its cost."""
+        height, via = np.zeros(len(graph.start) - 1), np.zeros(len(graph.start) - 1, int)
+        loop = [trees.arc_on_negative_cycle(graph, cost, height, via)]
+        if loop[0] < 0:
+            return height
+        while (arc := via[graph.tail[loop[-1]]]) != loop[0]:
+            loop.append(arc)
+        worst = min(loop, key=cost.__getitem__)
+        raise InputError(
+            f"{self.describe(graph.link[worst])} lies on a loop whose cost is negative, so there "
+            "is no shortest route. Raise the negative tolls or penalties on that loop."
+        )
 
     def _nothing_found(self, bound: Array) -> trees.Found:
         return trees.Found(
@@ -121,7 +123,9 @@ class RouteSearch:
     def __call__(self, link_cost: Array, bound: Array) -> tuple[Array, LinkLists]:
         """Each pair's least cost, and its shortest route if that costs less than its `bound`."""
         graph, reverse, forward_arc, targets, contracted = self._contracted
-        cost, found = self._by_arc(graph, link_cost), self._nothing_found(bound)
+        cost, found = link_cost[graph.link], self._nothing_found(bound)
+        if cost.min() < 0:
+            self._heights(graph, cost)  # refuses a negative loop
         left, buffers, measure = np.ones(len(targets.source), bool), [], None
         if contracted is not None:
             price = hierarchy.prices(contracted, cost)
@@ -162,21 +166,16 @@ class RouteSearch:
         parts = in_parts(len(groups), _ARCS_PER_THREAD // (WIDTH * len(cost)), job)
         return join([group for part in parts for group in part], ends)
 
-    def least_costs(self, link_cost: Array) -> Array:
-        """Each pair's least cost."""
-        return self(link_cost, np.full(self.num_pairs, -np.inf))[0]
-
-    def shortest(self, link_cost: Array) -> Incidence:
-        """One cheapest route a pair."""
-        return self(link_cost, np.full(self.num_pairs, np.inf))[1].pack_by_pair(self.num_links)
-
     def k_shortest(self, link_cost: Array, k: int) -> Incidence:
-        """Up to k loop-free routes a pair, cheapest first. Costs may not be negative.
+        """Up to k loop-free routes a pair, cheapest first.
 
         Users keep these routes, so ties fall by the network's own order, never by a hierarchy's.
         """
-        graph, origin, destination = self.states
+        graph, origin, destination, node = self.states
         cost = link_cost[graph.link]
+        if cost.min() < 0:  # this moves all routes of a pair alike
+            height = self._heights(graph, cost)
+            cost = (cost + height[graph.tail] - height[graph.head]).clip(0.0)
         if k == 1:
             targets = make_targets(origin, destination)
             found = self._nothing_found(np.full(self.num_pairs, np.inf))
@@ -185,7 +184,7 @@ class RouteSearch:
         targets = make_targets(destination, origin)
 
         def job(first: int, last: int) -> tuple[Array, Array, Array]:
-            return yen.k_shortest(graph, cost, targets, first, last, k)
+            return yen.k_shortest(graph, cost, targets, first, last, k, node)
 
         parts = in_parts(len(targets.source), _ARCS_PER_THREAD // len(cost), job)
         pair, lengths, links = (np.concatenate(column) for column in zip(*parts, strict=True))

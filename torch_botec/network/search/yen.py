@@ -243,11 +243,12 @@ def _routes_to(
 
 
 def k_shortest(
-    graph: Graph, cost: Array, targets: Targets, first: int, last: int, k: int
+    graph: Graph, cost: Array, targets: Targets, first: int, last: int, k: int, node: Array | None
 ) -> tuple[Array, Array, Array]:
     """Pairs, lengths and links of up to k routes for each pair of the destinations first:last.
 
-    `targets` is grouped by destination, and `cost` is by arc.
+    `targets` is grouped by destination, and `cost` is by arc. No route passes through a state at
+    the `node` of its destination.
     """
     (reverse, forward_arc), nodes = turned_round(graph), len(graph.start) - 1
     s = _Search(
@@ -265,6 +266,9 @@ def k_shortest(
     for d in range(first, last):
         goal, pairs = targets.source[d], slice(*targets.start[d : d + 2])
         s.to_go[:] = np.inf
+        if node is not None:
+            passing = (node[reverse.head] == goal) & (reverse.head != goal)
+            reverse_cost = np.where(passing, np.inf, cost[forward_arc])
         grow(reverse, reverse_cost, goal, s.to_go, arc, *np.empty((2, nodes), np.int64))
         s.onward[:] = forward_arc[arc.astype(np.int64)]
         origins = targets.target[pairs]
