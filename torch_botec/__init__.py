@@ -3,8 +3,9 @@
 from . import datasets, diagnostics, optim, problems, report
 from .errors import ConvergenceError, ConvergenceWarning, InputError, InputWarning
 from .io import read_flows, read_network, read_routes, read_scenarios
-from .layer import Equilibrium, PotentialLayer, TrafficEquilibriumLayer, assign
-from .network import costs
+from .layer import Equilibrium, PotentialLayer, TrafficEquilibriumLayer, assign, system_optimum
+from .network import costs, demand_curves
+from .network.classes import TravellerClass
 from .network.network import Network
 from .network.routes import Routes, shortest_routes
 from .optim import Ball, Box, Polyhedron, Simplex, optimize, project_after_step
@@ -24,9 +25,11 @@ __all__ = [
     "Routes",
     "Simplex",
     "TrafficEquilibriumLayer",
+    "TravellerClass",
     "assign",
     "costs",
     "datasets",
+    "demand_curves",
     "diagnostics",
     "optim",
     "optimize",
@@ -38,4 +41,5 @@ __all__ = [
     "read_scenarios",
     "report",
     "shortest_routes",
+    "system_optimum",
 ]

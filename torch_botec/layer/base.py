@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..solvers.exact import implicit
+from ..solvers.exact.solve import solve
 from ..solvers.lower_level import LowerLevel, Solution
-from ..solvers.mirror_descent import recursion
-from ..solvers.route_sets import Search
+from ..solvers.mirror_descent import growth, recursion
 from .warm_start import WarmStart
 
 
@@ -75,16 +74,14 @@ class SolverLayer(WarmStart):
 
     def descent_start(self, problem: LowerLevel) -> tuple[LowerLevel, Tensor | None]:
         """The problem on the routes that mirror descent takes, and its first logits."""
-        return problem, self._start(problem, finite=True)
-
-    def _search(self) -> Search | None:
-        """What finds new routes, if routes may grow."""
-        return None
+        start = self._start(problem, finite=True)
+        if problem.search is None:
+            return problem, start
+        return growth.grow(problem, start, self.steps, self.step_size)
 
     def _solve(self, problem: LowerLevel) -> tuple[Solution, bool]:
         """The solution, and whether it is all that the settings ask for."""
         if self.solver == "mirror_descent":
             return recursion.solve(*self.descent_start(problem), self.steps, self.step_size), True
         start = self._start(problem, finite=False)
-        limits = (self.tol, self.backward_tol, self.max_iterations)
-        return implicit.solve(problem, start, self._search(), *limits)
+        return solve(problem, start, self.tol, self.backward_tol, self.max_iterations)

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import InputError
 from ..kernels.incidence import gather
 from ..kernels.jit import Array
 from ..kernels.simplices import to_array
 from ..network.routes import Routes
+from ..solvers.exact.elastic import demand_residual
 from ..solvers.exact.logit import logit_excess
-from ..solvers.lower_level import BackwardReport, LowerLevel, Solution
+from ..solvers.lower_level import BackwardReport, Solution
 from ..solvers.route_sets import excess_cost, relative
+from .accounts import Accounts
 from .eager import eager
+from .model import Call
+from .skims import Skims, skim
+
+T = TypeVar("T")
 
 
 class Equilibrium:
@@ -30,29 +37,20 @@ class Equilibrium:
             backward solve. None where there can be none.
     """
 
-    def __init__(
-        self,
-        routes: Routes,
-        problem: LowerLevel,
-        solution: Solution,
-        dtype: torch.dtype,
-        closed: Tensor | None,
-        grown: bool,
-    ) -> None:
+    def __init__(self, routes: Routes, call: Call, solution: Solution, dtype: torch.dtype) -> None:
         self.network, self.iterations = routes.network, solution.iterations
         self.routes = self.solver_routes = routes
-        if solution.proportional is not None and grown:
+        if solution.proportional is not None and call.problem.search is not None:
             self.routes = Routes.of(routes.network, solution.proportional.routes)
         self.backward_report: BackwardReport | None = solution.backward
-        self._solution, self._dtype, self._closed = solution, dtype, closed
-        self._eta, self._weighted, self._batch = problem.eta, problem.weighted, problem.batch
-        self._demand, self._surcharge = problem.demand, problem.surcharge
+        self._call, self._solution, self._dtype = call, solution, dtype
+        self._batch, self._accounts = call.problem.batch, Accounts(self.network, call, solution)
         self._grad, self._cache = torch.is_grad_enabled(), dict[str, Tensor]()
 
     def __repr__(self) -> str:
         return f"Equilibrium(batch={self._batch}, {self.network}, iterations={self.iterations})"
 
-    def _as_in_the_call(self, compute: Callable[[], Tensor]) -> Tensor:
+    def _as_in_the_call(self, compute: Callable[[], T]) -> T:
         """Work a result out with a graph, or without one, as the call itself would have."""
         inference = self._solution.flow.is_inference()
         if (inference, self._grad) == (torch.is_inference_mode_enabled(), torch.is_grad_enabled()):
@@ -74,64 +72,111 @@ class Equilibrium:
     def _result(self, name: str, compute: Callable[[], Tensor]) -> Tensor:
         return self._once(name, lambda: self._shaped(compute()))
 
-    def _shares(self) -> Tensor:
-        """On `routes`. At Wardrop's equilibrium they are the proportional ones."""
-        proportional, flow = self._solution.proportional, self._solution.flow
-        if proportional is None:
-            return self._once("shares", self._solution.shares)
-        return self._once("shares", lambda: proportional.shares(flow, self._demand))
+    def _account(self, name: str, closed: Any = None) -> Tensor:
+        """The account of this name, and infinite where it is `closed`."""
 
-    def _costs(self) -> Tensor:
-        time = self._solution.time
-        return time + self._surcharge.expand(*self._batch, -1).reshape(time.shape)
+        def compute() -> Tensor:
+            values = getattr(self._accounts, name)
+            if closed is None:
+                return values
+            return values.masked_fill(torch.as_tensor(closed, device=values.device), torch.inf)
 
-    def _with_closed(self, values: Tensor) -> Tensor:
-        return values if self._closed is None else values.masked_fill(self._closed, torch.inf)
+        return self._result(name, compute)
 
     @property
     def link_flow(self) -> Tensor:
-        """x: (..., links)."""
-        return self._result("link_flow", lambda: self._solution.flow)
+        """x, in car units and without any preload: (..., links)."""
+        return self._account("link_flow")
 
     @property
     def link_time(self) -> Tensor:
         """Travel time; infinite on a closed link: (..., links)."""
-        return self._result("link_time", lambda: self._with_closed(self._solution.time))
+        return self._account("link_time", self._call.closed_links)
 
     @property
     def link_cost(self) -> Tensor:
-        """What travellers feel, time plus tolls and fixed costs: (..., links)."""
-        return self._result("link_cost", lambda: self._with_closed(self._costs()))
+        """What all travellers feel, time plus tolls and fixed costs: (..., links).
+
+        With several classes it leaves out prices and lengths, which each feels in its own way.
+        """
+        return self._account("link_cost", self._call.closed_links)
+
+    @property
+    def class_flow(self) -> Tensor:
+        """Vehicles: (..., classes, links). At Wardrop's equilibrium, the proportional ones."""
+        return self._account("class_flow")
+
+    @property
+    def class_cost(self) -> Tensor:
+        """All that each class feels; infinite where it may not go: (..., classes, links)."""
+        closed, banned = self._call.closed_links, self.network.access.banned_links
+        return self._account(
+            "class_cost", banned if closed is None else banned | closed.numpy(force=True)
+        )
+
+    @property
+    def turn_flow(self) -> Tensor:
+        """Vehicles on each listed turn: (..., turns)."""
+        return self._account("turn_flow")
+
+    @property
+    def turn_time(self) -> Tensor:
+        """Each listed turn's penalty, with any delay; infinite if it is banned: (..., turns)."""
+        return self._account("turn_time", self._call.closed_turns)
 
     @property
     def route_share(self) -> Tensor:
         """h, which adds up to 1 over each pair: (..., routes)."""
-        return self._result("route_share", self._shares)
+        return self._account("shares")
 
     @property
     def route_flow(self) -> Tensor:
-        """ξ ∘ h: (..., routes)."""
-        where = self.routes.simplices
-        return self._result("route_flow", lambda: where.spread(self._demand) * self._shares())
+        """The trips on each route: (..., routes)."""
+        where, own = self.routes.simplices, self._accounts
+        return self._result("route_flow", lambda: where.spread(own.trips) * own.shares)
 
     @property
     def od_flow(self) -> Tensor:
         """The trips that each pair makes: (..., pairs)."""
-        return self._result("od_flow", self._demand.clone)
+        return self._account("trips")
 
     @property
     def od_cost(self) -> Tensor:
         """The mean cost of a pair's travellers: (..., pairs)."""
+        return self._account("od_cost")
 
-        def compute() -> Tensor:
-            # At Wardrop's equilibrium used routes cost the same, so the solver's own shares do.
-            where = self._solution.simplices
-            shares = (
-                self._shares() if self._solution.proportional is None else self._solution.shares()
-            )
-            return where.pair_sum(shares * where.route_sum(self._costs()))
+    @property
+    def od_time(self) -> Tensor:
+        """The part of it that is time on links and turns: (..., pairs)."""
+        return self._account("od_time")
 
-        return self._result("od_cost", compute)
+    @property
+    def total_travel_time(self) -> Tensor:
+        """Σ `link_flow` · `link_time`, without turns, tolls and fixed costs: (...)."""
+        own = self._accounts
+        return self._result("total_travel_time", lambda: (own.link_flow * own.link_time).sum(1))
+
+    @property
+    def total_turn_time(self) -> Tensor:
+        """The same for the turns, in car units too: (...)."""
+        return self._account("total_turn_time")
+
+    @property
+    def vehicle_time(self) -> Tensor:
+        """The time that each class's vehicles spend on links and turns: (..., classes)."""
+        return self._account("vehicle_time")
+
+    @property
+    def vehicle_distance(self) -> Tensor:
+        """Σ vehicles · length: (..., classes)."""
+        own = self._accounts
+        return self._result("vehicle_distance", lambda: own.class_flow @ own.figures["length"])
+
+    @property
+    def revenue(self) -> Tensor:
+        """The money that each class pays: (..., classes)."""
+        own = self._accounts
+        return self._result("revenue", lambda: (own.class_flow * own.money).sum(2))
 
     @eager
     def select_link(self, links: Iterable[Hashable] | Hashable) -> Tensor:
@@ -141,23 +186,51 @@ class Equilibrium:
         """
         chosen = np.zeros(self.network.num_links, bool)
         chosen[self.network.link_indices(links)] = True
-        solution, where = self._solution, self._solution.simplices
+        return self._as_in_the_call(lambda: self._shaped(self._accounts.trips_using(chosen)))
+
+    @eager
+    def skims(self, zones: Iterable[Hashable] | None = None) -> Skims:
+        """Time, length, money and cost between all zones, or between these, by class."""
+        names, values = self._as_in_the_call(lambda: skim(self._accounts, zones))
+        return Skims(names, *map(self._shaped, values.unbind(1)))
+
+    def _like_this(self, before: Equilibrium, values: Tensor) -> Tensor:
+        """Flat values of another result, on this one's flat batch."""
+        if before.network.pairs != self.network.pairs:
+            raise InputError(
+                "before has other OD pairs than this equilibrium. Solve both on the same."
+            )
+        if np.broadcast_shapes(before._batch, self._batch) != self._batch:
+            raise InputError(f"before has batch {before._batch}, and this result {self._batch}.")
+        return self._call.problem.flat(values.reshape(*before._batch, -1))
+
+    def _surplus(self, before: Equilibrium) -> Tensor:
+        cost = before._once("flat_cost", lambda: before._accounts.od_cost)
+        return self._accounts.surplus_since(self._like_this(before, cost))
+
+    @eager
+    def consumer_surplus(self, before: Equilibrium) -> Tensor:
+        """What each pair's travellers gain against `before`, in time units: (..., pairs).
+
+        It is the area beside this call's demand curve, between the pair's two costs.
+        """
+        return self._as_in_the_call(lambda: self._shaped(self._surplus(before)))
+
+    @eager
+    def welfare(self, before: Equilibrium, *, money: bool = False) -> Tensor:
+        """The gain against `before` in consumer surplus, plus that in tolls and prices: (...).
+
+        It is in time units, so that a minute counts alike for all. With `money`, each class's time
+        counts at its own value.
+        """
 
         def compute() -> Tensor:
-            if solution.proportional is not None:
-                return self._demand * solution.proportional.part_using(
-                    solution.flow, self._demand, chosen
-                )
-            using = torch.from_numpy(gather(where.incidence, 1.0 * chosen) > 0)
-            return self._demand * where.pair_sum(self._shares() * using.to(self._demand.device))
+            own, earlier = self._accounts, before._once("paid", lambda: before._accounts.transfers)
+            gain = self.network.by_class(self._surplus(before)) + own.transfers
+            gain = gain - self._like_this(before, earlier)
+            return self._shaped((own.in_money(gain) if money else gain).sum(1))
 
-        return self._as_in_the_call(lambda: self._shaped(compute()))
-
-    @property
-    def total_travel_time(self) -> Tensor:
-        """Σ flow · time, without tolls and fixed costs: (...)."""
-        solution = self._solution
-        return self._result("total_travel_time", lambda: (solution.flow * solution.time).sum(1))
+        return self._as_in_the_call(compute)
 
     def _by_problem(self, values: Any) -> Tensor:
         return torch.tensor(np.asarray(values)).reshape(self._batch)
@@ -180,6 +253,7 @@ class Equilibrium:
 
         It is Σ f (G − min G) / Σ x c, for route flows f and G = C + (η / w) ln h. At η = 0 it is
         the relative gap on `routes`, or over all routes if the exact solver grew them.
+        With elastic demand it is at least the share of the trips that are off their curves.
         """
         if self._solution.residuals is not None:
             return self._by_problem(self._solution.residuals[-1])
@@ -187,28 +261,35 @@ class Equilibrium:
 
     def _arrays(self) -> list[tuple[Array, ...]]:
         """Each problem's demand, flow, cost and logits."""
+        solution = self._solution
         with torch.no_grad():
-            tensors = (self._demand, self._solution.flow, self._costs(), self._solution.logits())
+            tensors = (solution.demand, solution.flow, self._accounts.arc_cost, solution.logits())
         return list(zip(*map(to_array, tensors), strict=True))
 
     def _residual(self) -> Tensor:
-        where, values = self._solution.simplices, []
+        where, values, problem = self._solution.simplices, [], self._call.problem
         for demand, flow, cost, logits in self._arrays():
             routes, route_cost = where.incidence, gather(where.incidence, cost)
-            if self._eta == 0:
+            if problem.eta == 0:
                 excess = excess_cost(routes.pair_start, demand, np.exp(logits), route_cost)
             else:
                 ones = np.ones_like(demand)
-                weight, scale = (demand, ones) if self._weighted else (ones, demand)
-                utility = weight[where.pair] * route_cost / self._eta
-                excess = logit_excess(where, self._eta * scale, logits, utility)
+                weight, scale = (demand, ones) if problem.weighted else (ones, demand)
+                utility = weight[where.pair] * route_cost / problem.eta
+                excess = logit_excess(where, problem.eta * scale, logits, utility)
             values.append(relative(excess, flow, cost))
+        if problem.curve is not None:
+            cost = self._once("flat_cost", lambda: self._accounts.od_cost).detach()
+            miss = demand_residual(
+                self._solution.demand.detach(), problem.curve(cost).detach(), cost
+            )
+            return self._by_problem(np.maximum(values, miss))
         return self._by_problem(values)
 
     @eager
     def relative_gap(self) -> Tensor:
         """1 − (cost if all took a shortest route in the whole network) / (actual cost): (...)."""
-        where, search, values = self._solution.simplices, self.network.route_search, []
+        where, search, values = self._solution.simplices, self._call.search, []
         for demand, flow, cost, logits in self._arrays():
             dearer = gather(where.incidence, cost) - search.least_costs(cost)[where.pair]
             values.append(

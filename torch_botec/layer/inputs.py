@@ -1,4 +1,4 @@
-"""Checks the arguments of a layer's call, and turns them into a `LowerLevel`."""
+"""Checks the arguments of a layer's call, and fills in the network's own figures."""
 
 from __future__ import annotations
 
@@ -11,16 +11,34 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..kernels.jit import Array
-from ..network.costs import bpr_time
+from ..network.classes import FIGURES
 from ..network.network import Network
-from ..network.routes import Routes
-from ..solvers.lower_level import LowerLevel
 
-Cost = Callable[[Tensor], Tensor]
-_BPR = ("capacity", "free_flow_time", "b", "power")
-TENSORS = frozenset({*_BPR, "toll", "demand"})
+Figures = dict[str, Tensor]
+BPR = ("capacity", "free_flow_time", "b", "power")
+TURN_BPR = ("turn_capacity", "turn_penalty", "turn_b", "turn_power")
+_UNITS = {
+    **dict.fromkeys((*BPR, "toll", "price", "preload"), "link"),
+    "demand": "OD pair",
+    **dict.fromkeys(TURN_BPR, "listed turn"),
+    **dict.fromkeys(FIGURES, "class"),
+}
+TENSORS = frozenset(_UNITS)
+_OF_THE_NETWORK = (
+    *TENSORS - {"toll", "price"},
+    "fixed_cost",
+    "fixed_price",
+    "class_price",
+    "length",
+)
+_SIGNED = ("toll", "price", "turn_penalty")
+
+
+def _count(name: str, network: Network) -> int:
+    counts = {"link": network.num_links, "OD pair": network.num_pairs, "class": network.num_classes}
+    return counts.get(_UNITS[name], len(network.turns))
 
 
 def _tensor(name: str, value: Any, network: Network, device: torch.device) -> Tensor:
@@ -29,39 +47,74 @@ def _tensor(name: str, value: Any, network: Network, device: torch.device) -> Te
             value = torch.tensor(value, dtype=torch.float64, device=device)
         except (TypeError, ValueError, RuntimeError):
             raise InputError(f"{name} must be a tensor, not {type(value).__name__}.") from None
-    count, unit = (
-        (network.num_pairs, "OD pair") if name == "demand" else (network.num_links, "link")
-    )
+    count, unit = _count(name, network), _UNITS[name]
+    if count == 0:
+        raise InputError(f"{name} is given, but the network lists no turns. Give it turns=.")
+    if value.device != device:
+        raise InputError(f"{name} is on {value.device}, and the layer on {device}. Move one.")
+    if value.dtype not in (torch.float32, torch.float64):
+        value = value.to(torch.float32 if value.is_floating_point() else torch.float64)
     if value.ndim == 0:
         return value.expand(count)
     if value.shape[-1] != count or value.numel() == 0:
+        units = "classes" if unit == "class" else f"{unit}s"
         raise InputError(
-            f"{name} has shape {tuple(value.shape)}, but the network has {count} {unit}s. "
+            f"{name} has shape {tuple(value.shape)}, but the network has {count} {units}. "
             f"Give it shape (..., {count}), with one value for each {unit}."
         )
     return value
 
 
+def _describe(name: str, index: int, network: Network) -> str:
+    if _UNITS[name] == "class":
+        return f"class {network.class_names[index]}" if network.classes else "all travellers"
+    by_unit = {"link": network.describe_link, "OD pair": network.describe_pair}
+    return by_unit.get(_UNITS[name], network.describe_turn)(index)
+
+
 def _refuse(name: str, values: Array, bad: Array, network: Network, remedy: str) -> None:
     if bad.any():
         *row, index = where = np.argwhere(bad)[0].tolist()
-        place = network.describe_pair(index) if name == "demand" else network.describe_link(index)
         batch = f" in batch entry {', '.join(map(str, row))}" if row else ""
-        value = np.broadcast_to(values, bad.shape)[tuple(where)]
+        value, place = (
+            np.broadcast_to(values, bad.shape)[tuple(where)],
+            _describe(name, index, network),
+        )
         raise InputError(f"{name} is {value:g} for {place}{batch}. {remedy}")
 
 
-def _check_values(name: str, tensors: dict[str, Tensor], network: Network) -> None:
-    values = tensors[name].numpy(force=True)
-    if values.min() > (-math.inf if name == "toll" else 0.0) and values.max() < math.inf:
+def _check_turns(name: str, values: Array, network: Network) -> None:
+    delayed = network.access.turns.delayed
+    if name == "turn_capacity":
+        _refuse(name, values, ~(values > 0), network, "It must be positive.")
+        remedy = "That turn has no delay of its own. Give it a capacity in the network's turns."
+        _refuse(name, values, (values < math.inf) & ~delayed, network, remedy)
         return
-    if name == "toll":
-        _refuse(name, values, ~np.isfinite(values), network, "It must be finite.")
+    _refuse(name, values, ~(values > -math.inf), network, "It must be a number, or inf for a ban.")
+    remedy = "A turn with a capacity needs a penalty of 0 or more."
+    _refuse(name, values, (values < 0) & delayed, network, remedy)
+    banned = values == math.inf
+    always = banned.reshape(-1, len(delayed)).all(0)
+    _refuse(name, values, banned & ~always, network, "A ban must hold for the whole batch.")
+
+
+def _check_values(name: str, tensors: Figures, network: Network) -> None:
+    values = tensors[name].numpy(force=True)
+    if name in ("turn_capacity", "turn_penalty"):
+        _check_turns(name, values, network)
+    elif values.min() > (-math.inf if name in _SIGNED else 0.0) and values.max() < math.inf:
+        return
+    elif name in _SIGNED:
+        remedy = "It must be finite. To close a link, pass its id in closed=."
+        _refuse(name, values, ~np.isfinite(values), network, remedy)
     elif name == "capacity":
-        free, b, power = (tensors[k].numpy(force=True) for k in _BPR[1:])
+        free, b, power = (tensors[k].numpy(force=True) for k in BPR[1:])
         unused = (values == 0) & ((free == 0) | (b == 0) | (power == 0))
         remedy = "It must be positive: bound it below, for example with project_after_step."
         _refuse(name, values, ~(values > 0) & ~unused, network, remedy)
+    elif name == "pce":
+        good = (values > 0) & (values < math.inf)
+        _refuse(name, values, ~good, network, "It must be finite, and above 0.")
     else:
         good = (values >= 0) & (values < math.inf)
         _refuse(name, values, ~good, network, "It must be finite, and 0 or more.")
@@ -72,15 +125,25 @@ class Defaults:
 
     def __init__(self, network: Network, dtype: torch.dtype, device: torch.device) -> None:
         with torch.inference_mode(False):
-            names = (*_BPR, "demand", "fixed_cost")
-            self.tensors = {name: getattr(network, name).to(device, dtype) for name in names}
+            self.tensors = {k: getattr(network, k).to(device, dtype) for k in _OF_THE_NETWORK}
             closed = self.tensors["free_flow_time"].isinf()
             self.tensors["free_flow_time"].masked_fill_(closed, 0.0)
             self.closed = closed if closed.any() else None
-            self.demand = self.tensors["demand"][None]
+        self.preloaded = bool(self.tensors["preload"].any())
 
 
-def result_dtype(given: dict[str, Any], cost: Cost | None, default: torch.dtype) -> torch.dtype:
+def class_tensors(network: Network, device: torch.device) -> Figures:
+    """The figures that some class holds as a tensor, with their graphs."""
+    found = {}
+    for name in FIGURES:
+        values = [getattr(own, name) for own in network.classes]
+        if any(isinstance(value, Tensor) for value in values):
+            tensors = (torch.as_tensor(v, dtype=torch.float64, device=device) for v in values)
+            found[name] = torch.stack([tensor.reshape(()) for tensor in tensors])
+    return found
+
+
+def result_dtype(given: dict[str, Any], cost: Any, default: torch.dtype) -> torch.dtype:
     """The widest float type among the inputs, and at least float32; without any, the layer's."""
     dtypes = [v.dtype for v in given.values() if isinstance(v, Tensor) and v.is_floating_point()]
     if not dtypes and isinstance(cost, nn.Module):
@@ -88,22 +151,7 @@ def result_dtype(given: dict[str, Any], cost: Cost | None, default: torch.dtype)
     return functools.reduce(torch.promote_types, dtypes or [default], torch.float32)
 
 
-def _call_cost(cost: Cost, closed: Tensor | None, flow: Tensor) -> Tensor:
-    time = cost(flow)
-    if not isinstance(time, Tensor) or time.shape[-1:] != flow.shape[-1:]:
-        got = f"shape {tuple(time.shape)}" if isinstance(time, Tensor) else type(time).__name__
-        raise InputError(
-            f"cost returned {got} for link flows of shape {tuple(flow.shape)}. "
-            "It must return a tensor with one time for each link."
-        )
-    return time if closed is None else time.masked_fill(closed, 0.0)
-
-
-def _call_bpr(parameters: tuple[Tensor, ...], flow: Tensor) -> Tensor:
-    return bpr_time(flow, *(parameter.to(flow.dtype) for parameter in parameters))
-
-
-def _batch_of(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+def batch_of(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     if not any(shapes.values()):
         return ()
     try:
@@ -113,68 +161,54 @@ def _batch_of(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         raise InputError(f"The batch dimensions do not broadcast: {listed}.") from None
 
 
-@torch.no_grad()
-def _probe(
-    time: Cost, routes: Routes, demand: Tensor, batch: tuple[int, ...], dtypes: list[torch.dtype]
-) -> tuple[tuple[int, ...], torch.dtype]:
-    """A cost's own batch dimensions, and the first of `dtypes` that it accepts."""
-    flow = demand.new_ones(*batch, routes.network.num_links)
-    for dtype in dtypes[:-1]:
-        try:
-            return tuple(time(flow.to(dtype)).shape[:-1]), dtype
-        except RuntimeError:  # torch's layers refuse a dtype other than their own
-            continue
-    return tuple(time(flow.to(dtypes[-1])).shape[:-1]), dtypes[-1]
-
-
-def lower_level(
-    routes: Routes,
-    defaults: Defaults,
-    given: dict[str, Any],
-    cost: Cost | None,
-    eta: float,
-    weighted: bool,
-    dtypes: list[torch.dtype],
-) -> LowerLevel:
-    """`given` holds the tensors that replace the network's. `dtypes` are for `cost`, best first."""
-    network, tensors = routes.network, dict(defaults.tensors)
-    device, shapes = tensors["demand"].device, {}
+def checked(
+    network: Network, defaults: Defaults, given: dict[str, Any]
+) -> tuple[Figures, dict[str, tuple[int, ...]]]:
+    """Every figure of the call, and the batch dimensions of those that are `given`."""
+    tensors, shapes = dict(defaults.tensors), {}
+    device = tensors["demand"].device
     for name, value in given.items():
-        if cost is not None and name in _BPR:
-            raise InputError(
-                f"{name} has no effect beside cost, which replaces BPR. Use it in cost."
-            )
         tensor = _tensor(name, value, network, device)
-        if tensor.device != device:
-            raise InputError(f"{name} is on {tensor.device}, and the layer on {device}. Move one.")
-        if tensor.dtype not in (torch.float32, torch.float64):
-            tensor = tensor.to(torch.float32 if tensor.is_floating_point() else torch.float64)
         if name == "free_flow_time" and defaults.closed is not None:
             tensor = tensor.masked_fill(defaults.closed, 0.0)
+        elif name not in BPR:
+            # A copy: results are worked out lazily, perhaps after an optimizer has moved this.
+            tensor = tensor.to(tensors["demand"].dtype, copy=True)
         tensors[name], shapes[name] = tensor, tuple(tensor.shape[:-1])
-    batch = _batch_of(shapes)
+    batch_of(shapes)
     for name in given:
         _check_values(name, tensors, network)
-    surcharge = (
-        tensors["fixed_cost"] + tensors["toll"] if "toll" in given else tensors["fixed_cost"]
-    )
-    bpr, dtype = None, dtypes[0]
-    if cost is None:
-        bpr = tuple(tensors[name] for name in _BPR)
-        time = functools.partial(_call_bpr, bpr)
-    elif not callable(cost):
-        raise InputError(f"cost must map link flows to link times, not be a {type(cost).__name__}.")
-    else:
-        time = functools.partial(_call_cost, cost, defaults.closed)
-        shapes["cost"], dtype = _probe(time, routes, tensors["demand"], batch, dtypes)
-        batch = _batch_of(shapes)
-    demand = defaults.demand
-    if "demand" in given:
-        # A copy: results are worked out lazily, perhaps after an optimizer has moved the original.
-        demand = tensors["demand"].to(demand.dtype, copy=True)
-    if batch or "demand" in given:
-        demand = demand.expand(*batch, -1).reshape(-1, network.num_pairs)
-    describe = network.describe_link
-    return LowerLevel(
-        routes.simplices, eta, weighted, batch, dtype, demand, time, surcharge, bpr, describe
-    )
+    if "price" in given and "toll_factor" not in given and not tensors["toll_factor"].any():
+        warn(
+            "price has no effect, because every toll_factor is 0. Give the network or its classes "
+            "the time that a unit of money is worth, or pass toll, which is in time units."
+        )
+    return tensors, shapes
+
+
+def closed_links(network: Network, closed: Any) -> Array | None:
+    """Which links a call closes, from their ids or from a mask. None if there are none."""
+    marked = np.zeros(network.num_links, bool)
+    if getattr(closed, "dtype", None) in (torch.bool, np.dtype(bool)):
+        if tuple(closed.shape) != marked.shape:
+            raise InputError(
+                f"closed has shape {tuple(closed.shape)}. Give link ids, or a mask of shape "
+                f"({network.num_links},). A closure holds for the whole batch."
+            )
+        marked[:] = closed.tolist()
+    elif closed is not None:
+        marked[network.link_indices(closed)] = True
+    return marked if marked.any() else None
+
+
+@torch.no_grad()
+def probe(
+    function: Callable[[Tensor], Tensor], trial: Tensor, dtypes: list[torch.dtype]
+) -> tuple[tuple[int, ...], torch.dtype]:
+    """A user's function's own batch dimensions, and the first of `dtypes` that it accepts."""
+    for dtype in dtypes[:-1]:
+        try:
+            return tuple(function(trial.to(dtype)).shape[:-1]), dtype
+        except RuntimeError:  # torch's layers refuse a dtype other than their own
+            continue
+    return tuple(function(trial.to(dtypes[-1])).shape[:-1]), dtypes[-1]

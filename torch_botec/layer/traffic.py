@@ -9,17 +9,16 @@ from torch import Tensor
 
 from ..errors import ConvergenceError, InputError
 from ..kernels import simplices
+from ..kernels.jit import Array
 from ..network.network import Network
-from ..network.routes import Routes, first_routes
-from ..progress import showing_gap
-from ..solvers.lower_level import LowerLevel
-from ..solvers.mirror_descent import forward_mode, growth
-from ..solvers.route_sets import Search
+from ..network.routes import Routes
+from ..solvers.lower_level import LowerLevel, Solution
+from ..solvers.mirror_descent import forward_mode
 from . import inputs, warm_start
 from .base import SolverLayer, without_autocast
 from .eager import eager
 from .equilibrium import Equilibrium
-from .inputs import Cost
+from .model import Call, Function, Settings, pose
 
 
 class TrafficEquilibriumLayer(SolverLayer):
@@ -70,6 +69,7 @@ class TrafficEquilibriumLayer(SolverLayer):
         self.steps, self.step_size, self.grow_routes = steps, step_size, grow_routes
         self.tol, self.backward_tol, self.max_iterations = tol, backward_tol, max_iterations
         self._defaults: dict[tuple[Network, torch.dtype, torch.device], inputs.Defaults] = {}
+        self._last_trips: Array | None = None
         self._check()
 
     def _check(self) -> None:
@@ -82,42 +82,41 @@ class TrafficEquilibriumLayer(SolverLayer):
         names = ("eta", "entropy", "solver", *own, "grow_routes", "warm_start")
         return ", ".join([repr(self.routes), *(f"{n}={getattr(self, n)!r}" for n in names)])
 
-    def _prepare(self, given: dict[str, Any]) -> tuple[LowerLevel, torch.dtype, Tensor | None]:
-        """The problem, the dtype of the results, and which links are closed."""
+    def _prepare(self, given: dict[str, Any]) -> tuple[Call, torch.dtype]:
+        """The call, and the dtype of its results."""
         self._check()
-        given = {name: value for name, value in given.items() if value is not None}
-        cost, logits = given.pop("cost", None), self.logits
-        if unknown := sorted(given.keys() - inputs.TENSORS):
-            raise InputError(f"The layer has no input {unknown[0]!r}.")
-        dtype = inputs.result_dtype(given, cost, logits.dtype)
+        given, logits = {name: v for name, v in given.items() if v is not None}, self.logits
+        dtype = inputs.result_dtype(given, given.get("cost"), logits.dtype)
         exact = self.solver == "exact"
         precise = exact or simplices.uses_kernels(logits.device)
         key = (self.routes.network, torch.float64 if precise else dtype, logits.device)
         if key not in self._defaults:
             self._defaults[key] = inputs.Defaults(*key)
-        defaults = self._defaults[key]
         # A tolerance of 1e-8 needs costs in float64, whatever the results are in.
         dtypes = [torch.float64 if exact else dtype, dtype, torch.float64, torch.float32]
-        dtypes = list(dict.fromkeys(dtypes))
-        weighted = self.entropy == "pair"
-        problem = inputs.lower_level(
-            self.routes, defaults, given, cost, float(self.eta), weighted, dtypes
-        )
-        return problem, dtype, defaults.closed
+        weighted, dtypes = self.entropy == "pair", list(dict.fromkeys(dtypes))
+        settings = Settings(float(self.eta), weighted, self.grow_routes, dtypes)
+        return pose(self.routes, self._defaults[key], given, settings), dtype
 
     def lower_level(self, **given: Any) -> LowerLevel:
         """The problem that a call with these arguments solves."""
-        return self._prepare(given)[0]
+        return self._prepare(given)[0].problem
 
-    def descent_start(self, problem: LowerLevel) -> tuple[LowerLevel, Tensor | None]:
-        problem, start = super().descent_start(problem)
-        if not self.grow_routes:
-            return problem, start
-        search = self.routes.network.route_search
-        return growth.grow(problem, start, search, self.steps, self.step_size)
+    def reset(self) -> None:
+        super().reset()
+        self._last_trips = None
 
-    def _search(self) -> Search | None:
-        return self.routes.network.route_search if self.grow_routes else None
+    def _settle(self, call: Call) -> tuple[Call, Solution, bool]:
+        """Solve. With elastic demand, the exact solver starts from the last call's trips."""
+        problem, last = call.problem, self._last_trips
+        if problem.curve is None or self.solver != "exact" or not self.warm_start:
+            return call, *self._solve(problem)
+        if last is not None and last.shape == problem.demand.shape:
+            problem = problem._replace(demand=problem.demand.new_tensor(last))
+        solution, converged = self._solve(problem)
+        if converged and self.training:
+            self._last_trips = solution.demand.numpy(force=True).copy()
+        return call, solution, converged
 
     @eager
     def forward(
@@ -128,38 +127,57 @@ class TrafficEquilibriumLayer(SolverLayer):
         b: Tensor | None = None,
         power: Tensor | None = None,
         toll: Tensor | None = None,
-        demand: Tensor | None = None,
-        cost: Cost | None = None,
+        demand: Tensor | Function | None = None,
+        cost: Function | None = None,
+        price: Tensor | None = None,
+        preload: Tensor | None = None,
+        closed: Any = None,
+        turn_penalty: Tensor | None = None,
+        turn_capacity: Tensor | None = None,
+        turn_b: Tensor | None = None,
+        turn_power: Tensor | None = None,
+        pce: Tensor | None = None,
+        toll_factor: Tensor | None = None,
+        distance_factor: Tensor | None = None,
     ) -> Equilibrium:
         """Solve for the equilibrium. Each tensor replaces the network's, and gets a gradient.
 
         Args:
             capacity, free_flow_time, b, power: BPR parameters, (..., links).
             toll: In time units, on top of the network's fixed costs, (..., links).
-            demand: (..., pairs).
+            demand: Trips, (..., pairs); or a falling differentiable map to them from each pair's
+                cost, (..., pairs).
             cost: A differentiable map from link flows (..., links) to link times, in place of
-                BPR. It may couple links. Its parameters and the tensors that it closes over get
-                gradients.
+                BPR. It may couple links. Its flows include any preload. For both maps, their
+                parameters and the tensors that they close over get gradients.
+            price: In money, on top of the network's own prices, (..., links).
+            preload: Flow in car units that congests a link and is not assigned, (..., links).
+            closed: The ids of links that nobody may use in this call, or a mask, (links,).
+            turn_penalty, turn_capacity, turn_b, turn_power: (..., turns). A penalty of inf bans.
+            pce, toll_factor, distance_factor: (..., classes).
         """
         given = {"capacity": capacity, "free_flow_time": free_flow_time, "b": b, "power": power}
+        given |= {"toll": toll, "price": price, "preload": preload, "turn_penalty": turn_penalty}
+        given |= {"turn_capacity": turn_capacity, "turn_b": turn_b, "turn_power": turn_power}
+        given |= {"pce": pce, "toll_factor": toll_factor, "distance_factor": distance_factor}
         with without_autocast(self.logits.device):
-            problem, dtype, closed = self._prepare(
-                given | {"toll": toll, "demand": demand, "cost": cost}
-            )
-            solution, converged = self._solve(problem)
-        routes = self.routes
+            call, dtype = self._prepare({**given, "demand": demand, "cost": cost, "closed": closed})
+            call, solution, converged = self._settle(call)
+        routes, problem = self.routes, call.problem
         if solution.simplices is not routes.simplices:
             routes = Routes.of(routes.network, solution.simplices)
-        equilibrium = Equilibrium(routes, problem, solution, dtype, closed, self.grow_routes)
+        equilibrium = Equilibrium(routes, call, solution, dtype)
         if not converged:
             raise ConvergenceError(self._shortfall(problem, equilibrium), equilibrium)
-        if self._remember(problem, solution) and routes is not self.routes:
+        if self._remember(problem, solution) and self.grow_routes:
             self.routes = routes
         return equilibrium
 
     def _shortfall(self, problem: LowerLevel, last: Equilibrium) -> str:
         if problem.bpr is None and problem.dtype != torch.float64:
             remedy = "The cost works in float32: make it float64, or raise tol to about 1e-5."
+        elif problem.curve is not None:
+            remedy = "Raise tol, or check that the demand curve is smooth, and works in float64."
         elif last.iterations >= self.max_iterations:
             remedy = "Raise max_iterations or tol."
         else:
@@ -183,8 +201,8 @@ class TrafficEquilibriumLayer(SolverLayer):
                 "For the exact solver, apply torch.autograd.grad to the result."
             )
         with without_autocast(self.logits.device), torch.enable_grad():
-            problem, dtype, _ = self._prepare(given)
-            problem, start = self.descent_start(problem)
+            call, dtype = self._prepare(given)
+            problem, start = self.descent_start(call.problem)
             return forward_mode.jacobian(problem, start, self.steps, self.step_size, y).to(dtype)
 
     def _identity(self) -> dict[str, Tensor]:
@@ -193,19 +211,3 @@ class TrafficEquilibriumLayer(SolverLayer):
     def _adopt(self, state: dict[str, Tensor]) -> int:
         self.routes = warm_start.routes_from_state(self.routes, state)
         return len(self.routes)
-
-
-def assign(
-    network: Network, *, gap: float = 1e-8, progress: bool = True, **given: Any
-) -> Equilibrium:
-    """The Wardrop equilibrium over all routes, to a relative gap of `gap`.
-
-    With `progress`, a solve that takes over two seconds shows its gap on standard error.
-    Further arguments, such as `toll` or `cost`, are those of a call of the layer.
-    """
-    if not isinstance(gap, int | float) or not gap > 0:
-        raise InputError(f"gap is {gap!r}. It must be a positive number.")
-    routes = first_routes(network)
-    layer = TrafficEquilibriumLayer(routes, eta=0.0, solver="exact", tol=gap, grow_routes=True)
-    with showing_gap(gap, progress):
-        return layer(**given)

@@ -10,12 +10,20 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..kernels.incidence import Incidence
-from ..kernels.simplices import Simplices
+from ..kernels.jit import Array
+from ..kernels.simplices import Simplices, to_array
 from ..network.routes import Routes
 from ..solvers.lower_level import LowerLevel, Solution
+from ..solvers.route_sets import carry
 from ..storage import FORMATS, check_version
 
 _REVIVED_LOGIT = -14.0  # mirror descent could never move a share of exactly 0
+
+
+def _moved(logits: Tensor, place: Array, where: Simplices) -> Tensor:
+    """The logits on other routes. A pair whose travellers all lost theirs starts uniform."""
+    moved = logits.new_tensor(carry(to_array(logits), place, where.num_routes, -np.inf))
+    return where.log_softmax(moved.masked_fill(where.spread(where.pair_max(moved)).isinf(), 0.0))
 
 
 class WarmStart(nn.Module):
@@ -34,10 +42,13 @@ class WarmStart(nn.Module):
 
     def _start(self, problem: LowerLevel, finite: bool) -> Tensor | None:
         """The starting logits, (flat batch, routes). A batch of another shape gets the mean."""
-        logits, where = self.logits, problem.simplices
-        if not self.warm_start or logits.shape[-1] != where.num_routes:
+        logits, where, place = self.logits, problem.simplices, problem.place
+        count = where.num_routes if place is None else len(place)
+        if not self.warm_start or logits.shape[-1] != count:
             return None
-        start = logits.reshape(-1, where.num_routes).to(problem.demand.dtype)
+        start = logits.reshape(-1, count).to(problem.demand.dtype)
+        if place is not None:
+            start = _moved(start, place, where)
         if tuple(logits.shape[:-1]) != problem.batch:
             start = where.log_softmax(start.logsumexp(0)).expand(len(problem.demand), -1)
         return start.nan_to_num(neginf=_REVIVED_LOGIT) if finite else start
@@ -48,6 +59,10 @@ class WarmStart(nn.Module):
             return False
         with torch.no_grad():
             logits = solution.logits().reshape(*problem.batch, -1)
+            if problem.place is not None and problem.search is None:
+                logits = torch.nn.functional.pad(logits, (0, 1), value=-torch.inf)[
+                    ..., problem.place
+                ]
         with torch.inference_mode(False):
             self.logits = logits.detach().to(self.logits.dtype, copy=True)
         return True
@@ -83,7 +98,7 @@ class WarmStart(nn.Module):
 
 
 def route_state(routes: Routes) -> dict[str, Tensor]:
-    pair_start, start, links, _ = routes.simplices.incidence
+    pair_start, start, links, _ = routes.on_links.incidence
     return {
         "network": torch.tensor(list(routes.network.fingerprint), dtype=torch.uint8),
         "pair_start": torch.tensor(pair_start),
@@ -96,11 +111,11 @@ def routes_from_state(present: Routes, state: dict[str, Tensor]) -> Routes:
     network = present.network
     if bytes(state["network"].tolist()) != network.fingerprint:
         raise InputError(
-            "The state_dict is from another network: its links or OD pairs differ from this "
-            "layer's. Build the layer on the network that it was saved with."
+            "The state_dict is from another network: its links, pairs, classes or turns differ "
+            "from this layer's. Build the layer on the network that it was saved with."
         )
     arrays = [state[k].numpy(force=True) for k in ("pair_start", "route_start", "route_links")]
-    if all(map(np.array_equal, arrays, present.simplices.incidence[:3])):
+    if all(map(np.array_equal, arrays, present.on_links.incidence[:3])):
         return present
     pair_start, start, links = (array.astype(np.int64) for array in arrays)
     # The kernels do not check their indices.
@@ -111,5 +126,8 @@ def routes_from_state(present: Routes, state: dict[str, Tensor]) -> Routes:
         and 0 <= links.min() <= links.max() < network.num_links
     ):
         raise InputError("The state_dict's routes are not valid. It is damaged.")
-    incidence = Incidence(pair_start, start, links.astype(np.uint32), network.num_links)
+    on_links = Incidence(pair_start, start, links.astype(np.uint32), network.num_links)
+    incidence = network.access.arcs.from_links(on_links, network.access.pair_class)
+    if incidence is None:
+        raise InputError("The state_dict's routes take turns that do not exist. It is damaged.")
     return Routes.of(network, Simplices(incidence))
