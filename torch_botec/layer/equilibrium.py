@@ -279,9 +279,9 @@ class Equilibrium:
                 excess = logit_excess(where, problem.eta * scale, logits, utility)
             values.append(relative(excess, flow, cost))
         if problem.curve is not None:
-            cost = self._once("flat_cost", lambda: self._accounts.od_cost).detach()
+            mean = self._once("flat_cost", lambda: self._accounts.od_cost).detach()
             miss = demand_residual(
-                self._solution.demand.detach(), problem.curve(cost).detach(), cost
+                self._solution.demand.detach(), problem.curve(mean).detach(), mean
             )
             return self._by_problem(np.maximum(values, miss))
         return self._by_problem(values)

@@ -146,7 +146,9 @@ def _open_routes(routes: Routes, search: ClassSearch, grow: bool) -> tuple[Simpl
         found = search(cost, np.where(lost, np.inf, -np.inf))[1]
         lost, new = lost & (found.length == 0), found.pack_by_pair(where.num_links)
     if lost.any():
-        names = listing(map(network.describe_pair, np.flatnonzero(lost)), int(lost.sum()), 5)
+        names = listing(
+            map(network.describe_pair, np.flatnonzero(lost).tolist()), int(lost.sum()), 5
+        )
         remedy = "Close less." if grow else "Give them other routes, or use grow_routes=True."
         raise InputError(f"The closed links and turns leave no route for {names}. {remedy}")
     kept, place, _ = union(where.incidence, keep, new)

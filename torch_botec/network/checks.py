@@ -93,7 +93,7 @@ def check_links(columns: dict[str, Array], describe: Callable[[int], str]) -> No
     constant = closed | (time == 0) | (b == 0) | (power == 0)
     capacity[np.isnan(capacity) & constant] = 0.0
     for name, values in columns.items():
-        amounts = np.abs(values) if name == "fixed_price" else values
+        amounts = np.abs(values) if name in ("fixed_price", "fixed_cost") else values
         check_column(name, amounts, "links", describe, name in ("free_flow_time", "capacity"))
     undefined = (capacity == 0) & ~constant
     if undefined.any():

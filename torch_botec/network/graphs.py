@@ -34,9 +34,7 @@ def graph_from(arguments: dict[str, Any], nodes: Sequence[Hashable]) -> networkx
     return graph
 
 
-def arguments_from(
-    graph: networkx.Graph, demand: Mapping[tuple[Any, Any], float] | None
-) -> dict[str, Any]:
+def arguments_from(graph: networkx.Graph, demand: Mapping[Any, float] | None) -> dict[str, Any]:
     edges = list(graph.to_directed(as_view=True).edges(data=True))
     if graph.is_directed() and all("position" in data for *_, data in edges):
         edges.sort(key=lambda edge: edge[2]["position"])

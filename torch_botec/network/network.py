@@ -18,6 +18,7 @@ from . import checks, graphs
 from .access import Access
 from .classes import FIGURES, NONE, TravellerClass, checked, rows_of_trips
 from .demand import Pairs, gather_pairs, pair_name
+from .reading import Reading
 from .search.class_search import ClassSearch
 from .search.graph import Topology
 from .turns import TURN_COLUMNS, gather_turns
@@ -49,7 +50,7 @@ class Network:
             are added up, and trips within a zone are left out, both with a warning.
         length, fixed_price: Felt through `distance_factor` and `toll_factor`. A price is money.
         fixed_cost: Felt by all, in time units, but not travel time. Without classes it includes
-            the worth of `length` and `fixed_price`, and by default it is just that.
+            the worth of `length` and `fixed_price`, and by default it is just that. Below 0, a subsidy.
         preload: Flow in car units, such as buses, that congests a link and is not assigned.
         toll_factor, distance_factor: The time that a unit of money, or of length, is worth to
             travellers whose class does not say.
@@ -62,6 +63,8 @@ class Network:
         zones: The node of each zone. By default a zone is the node of the same id.
         no_through: Nodes at which routes may start or end, but that they may not cross.
         coordinates: (x, y) by node.
+        geometry: The points that a link passes, from tail to head, by link id. For maps.
+        reading: How `read_network` read it.
         drop_unreachable: Leave out pairs that have no route, with a warning, instead of raising.
 
     The other packages see a network by position, through `topology`, `access`, `pair_zones`
@@ -115,6 +118,8 @@ class Network:
         zones: Mapping[Any, Hashable] | None = None,
         no_through: Iterable[Hashable] = (),
         coordinates: Mapping[Any, tuple[float, float]] | None = None,
+        geometry: Mapping[Any, Any] | None = None,
+        reading: Reading | None = None,
         drop_unreachable: bool = False,
     ) -> None:
         tail, head = checks.as_ids(tail), checks.as_ids(head)
@@ -131,6 +136,7 @@ class Network:
         self.no_through = frozenset(checks.as_ids(no_through)).intersection(nodes)
         self._coordinates = {n: (float(x), float(y)) for n, (x, y) in (coordinates or {}).items()}
         self._zones = {node: node for node in nodes} if zones is None else dict(zones)
+        self._geometry, self.reading = dict(geometry or {}), reading
         checks.check_unique(ids, self.describe_link)
         fixed = 0.0 if fixed_cost is None else fixed_cost
         self._take_links(capacity, free_flow_time, b, power, length, fixed, fixed_price, preload)
@@ -139,7 +145,6 @@ class Network:
         self._take_classes(given)
         if fixed_cost is None:
             self._columns["fixed_cost"] = self.worth_in_fixed_cost()
-            checks.check_column("fixed_cost", self.fixed_cost.numpy(), "links", self.describe_link)
         listed, figures = gather_turns(
             turns, u_turns, self.link_index, lambda link: (tail[link], head[link])
         )
@@ -195,7 +200,7 @@ class Network:
             name = f"price for class {own.name}"
             amounts = checks.as_column(name, [*own.price.values()], len(own.price), "priced link")
             row[self._links_of(own, own.price)] = amounts
-            checks.check_column(name, row, "links", self.describe_link)
+            checks.check_column(name, np.abs(row), "links", self.describe_link)
 
     def _links_of(self, own: TravellerClass, ids: Iterable[Hashable]) -> list[int]:
         try:
@@ -291,6 +296,11 @@ class Network:
     def coordinates(self) -> dict[Hashable, tuple[float, float]]:
         """(x, y) of the nodes that have them."""
         return dict(self._coordinates)
+
+    @property
+    def geometry(self) -> dict[Hashable, Array]:
+        """The points, (n, 2), of the links that have a shape of their own."""
+        return {link: np.array(points, float) for link, points in self._geometry.items()}
 
     @property
     def zones(self) -> dict[Hashable, Hashable]:
@@ -403,6 +413,7 @@ class Network:
             "pair_class": [pair[2] for pair in self.pairs] if self.classes else (),
             "turns": [(*turn, *own) for turn, own in zip(self.turns, figures, strict=True)],
             "zones": self.zones,
+            "geometry": self._geometry,
         }
 
     def replace(self, **changes: Any) -> Network:
@@ -419,8 +430,9 @@ class Network:
             {"classes", "fixed_price", *FIGURES}
         ):
             return Network(**arguments | changes)
-        other = (arguments["fixed_cost"] - self.worth_in_fixed_cost()).clip(0.0)
-        changed = Network(**arguments | changes | {"fixed_cost": None})
+        other = arguments["fixed_cost"] - self.worth_in_fixed_cost()
+        arguments["fixed_cost"] = None
+        changed = Network(**arguments | changes)
         changed._columns["fixed_cost"] += other
         return changed
 

@@ -24,7 +24,7 @@ class Turns(NamedTuple):
     u_turns: bool  # whether one that is not listed may be taken
 
 
-def _rows(turns: Any) -> list[tuple[Any, ...]]:
+def turn_rows(turns: Any) -> list[tuple[Any, ...]]:
     try:
         if isinstance(turns, Mapping):
             rows = [(*links, penalty) for links, penalty in turns.items()]
@@ -61,7 +61,7 @@ def gather_turns(
     ends: Callable[[int], tuple[Hashable, Hashable]],
 ) -> tuple[Turns, dict[str, Array]]:
     """The turns and their figures. `position` finds a link, and `ends` gives its two nodes."""
-    rows, seen = _rows(turns), dict[tuple[int, int], None]()
+    rows, seen = turn_rows(turns), dict[tuple[int, int], None]()
 
     def describe(row: int) -> str:
         return f"the turn from link {rows[row][0]} to link {rows[row][1]}"
