@@ -2,7 +2,7 @@
 
 from . import datasets, diagnostics, optim, problems, report
 from .errors import ConvergenceError, ConvergenceWarning, InputError, InputWarning
-from .io import read_flows, read_network, read_routes, read_scenarios
+from .io import read_flows, read_network, read_routes, read_scenarios, write_network
 from .layer import Equilibrium, PotentialLayer, TrafficEquilibriumLayer, assign, system_optimum
 from .network import costs, demand_curves
 from .network.classes import TravellerClass
@@ -42,4 +42,5 @@ __all__ = [
     "report",
     "shortest_routes",
     "system_optimum",
+    "write_network",
 ]

@@ -1,4 +1,4 @@
-"""Link tables in CSV, plain or GMNS: one-way and two-way rows, times given or from speeds."""
+"""Link tables, plain or GMNS: one-way and two-way rows, with their figures, uses and shapes."""
 
 from __future__ import annotations
 
@@ -7,29 +7,37 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import warn
 from ..kernels.jit import Array
-from ..network.checks import check_size
-from .records import Links, Options
+from . import geo, osm
+from .directions import directions, link_ids
+from .header import find_header
+from .ledger import ledger
+from .link_figures import Figures
+from .records import Links, Nodes, Options
 from .table import Table
-from .text import plain_name
+from .text import Source, plain_name
+from .units import METRES, MILE, name_of
+from .uses import uses_of
 
 ENDS = {
     "link": "linkid edgeid linkno id",
     "tail": "fromnodeid fromnode initnode tailnode anode nodea startnode fromid from source start "
-    "init u",
+    "init u fromnodei",
     "head": "tonodeid tonode termnode headnode bnode nodeb endnode toid to target end term v",
 }
+# A shapefile cuts its names off after ten letters.
 _VALUES = {
     "link_capacity": "vdfcap1 vdfcap",
-    "capacity": "cap capacityvph",
+    "capacity": "cap capacityvph capacityperlane lanecapacity capacityvphpl",
     "free_flow_time": "vdffftt1 vdffftt fftt fft fftime ftime freeflowtraveltime freeflow t0 "
-    "traveltime time",
+    "traveltime time traveltim",
     "b": "vdfalpha1 vdfalpha alpha bpralpha bprb",
     "power": "vdfbeta1 vdfbeta beta bprbeta bprpower exponent",
-    "length": "distance dist len",
-    "speed": "freespeed freeflowspeed ffspeed speedlimit",
-    "toll": "",
+    "length": "distance dist len lengthm lengthkm lengthmi lengthft",
+    "speed": "freespeed freeflowspeed ffspeed speedkph speedkmh speedmph speedlimit",
+    "toll": "vdftoll vdftoll1 price",
+    "preload": "vdfpreload vdfpreload1 backgroundvolume",
     "lanes": "numberoflanes numlanes",
 }
 ALIASES = {
@@ -43,162 +51,183 @@ ALIASES = {
     "direction": "dir",
     "directed": "oneway",
     "two_way": "bidirectional",
-    "dir_flag": "",
-    "allowed_uses": "",
-    "a": "",
-    "k": "",
+    "allowed_uses": "alloweduse vdfalloweduses1 allowedus modes",
+    "geometry": "wkt geom",
+    "miles": "vdflengthmi",
+    "mph": "vdffreespeedmph",
+    "max_speed": "",
+    "peak_load_factor": "vdfplf vdfplf1",
+    "no_u_turn": "nonuturnflag",
+    "road_type": "highway linktypename",
+    **dict.fromkeys(("fixed_cost", "fixed_price", "vdf_type", "facility_type", "link_type"), ""),
+    **dict.fromkeys(
+        ("dir_flag", "reversed", "geometry_id", "lanes_are_for_both_ways", "a", "k"), ""
+    ),
 }
-_METRES = {
-    "mile mi": 1609.344,
-    "kilometer kilometre km": 1e3,
-    "meter metre m": 1.0,
-    "foot feet ft": 0.3048,
+_HARMLESS = (
+    r".*type(id|code)?|.*facility|parentlinkid|geometryid|dirflag|grade|parking|jurisdiction|key|ref"
+    r"|rowwidth|width|reversed|bridge|tunnel|junction|service|access|area|from|to|u|v|[xy][12]"
+    r"|(from|to)?osm.*|frombiway|islink|districtid|bearing|criticalspeed|estwidth"
+    r"|(ref|obs)(volume|cost).*|vdf(phf|gamma|mu|theta|cp|cd|n|s)\d?|flow|volume|count"
+    r"|(ab|ba)?(free|freeflow|ff|max|vdffree)?speed(kph|kmh|mph|limit)?(ab|ba)?|vdflengthmi"
+    r"|(ab|ba)?(numberof|num)?lanes(ab|ba|areforbothways)?"
+)
+# What the caller's own choice of a column takes out of play.
+_DISPLACED = {
+    "capacity": ("link_capacity",),
+    "speed": ("free_flow_time", "mph", "max_speed"),
+    "length": ("miles",),
+    "b": ("a",),
 }
-_METRES_AN_HOUR = {"mph milesperhour": 1609.344, "kph kmh kmph kmhr": 1e3, "ms mps": 3600.0}
-_NOT_CARS = {
-    "walk",
-    "w",
-    "ped",
-    "pedestrian",
-    "bike",
-    "b",
-    "bicycle",
-    "rail",
-    "bus",
-    "transit",
-    "none",
-}
-_LONG_MINUTES = 120
 
 
-def _unit(name: str, unit: str, known: dict[str, float]) -> float:
-    for names, factor in known.items():
-        if {plain_name(unit), plain_name(unit).removesuffix("s")} & set(names.split()):
-            return factor
-    choices = ", ".join(names.split()[0] for names in known)
-    raise InputError(f"The unit {unit!r} is not known. Pass {name}= one of {choices}.")
+def is_gmns(table: Table) -> bool:
+    return "tail" in table and plain_name(table.title("tail")) == "fromnodeid"
 
 
-def _minutes(table: Table, length: Array, speed: Array, options: Options) -> Array:
-    """Times from lengths and speeds. A unit that is not given is taken to match the other."""
-    metres = options.length_unit and _unit("length_unit", options.length_unit, _METRES)
-    hourly = options.speed_unit and _unit("speed_unit", options.speed_unit, _METRES_AN_HOUR)
-    imperial = 1609.344 in (metres, hourly) or metres == 0.3048
-    usual = 1609.344 if imperial else 1e3
-    with np.errstate(divide="ignore", invalid="ignore"):
-        minutes = np.where(
-            length == 0, 0.0, 60 * length * (metres or usual) / (speed * (hourly or usual))
-        )
-    known = np.isfinite(minutes) & (minutes > 0)
-    if known.any() and not 1e-3 < np.median(minutes[known]) < _LONG_MINUTES / 4 + 90 / known.sum():
-        warn(
-            f"{table.path}: the units are implausible. The median link has length "
-            f"{np.median(length[known]):,.4g} ({options.length_unit or 'no unit given'}) and takes "
-            f"{np.median(minutes[known]):,.4g} minutes. Pass the true length_unit=, such as "
-            "'foot' or 'metre', or speed_unit=."
-        )
-    return minutes
+def is_ours(table: Table) -> bool:
+    """Whether `write_network` or a run wrote it."""
+    return "fixed_price" in table and "fixed_cost" in table
 
 
-def _directions(table: Table, tail: list[Hashable], head: list[Hashable], gmns: bool) -> Array:
-    """For each row, whether it has a link from tail to head, and one back: (rows, 2)."""
-    sided = [[k for k in table.places if k.endswith(way)] for way in ("_ab", "_ba")]
-    if "direction" in table and not gmns:
-        flag = table.flags("direction")
-        unknown = ~np.isin(flag, (-1, 0, 1))
-        if unknown.any():
-            row = int(unknown.argmax())
-            raise table.error(row, "the direction must be 1 (as listed), -1 (reverse) or 0 (both).")
-        return np.stack([flag >= 0, flag <= 0], 1)
-    directed, two_way = table.flags("directed"), table.flags("two_way")
-    forward, back = directed != -1, (directed <= 0) | (two_way == 1)
-    unsaid = np.isnan(directed) & np.isnan(two_way)
-    if sided[1]:
-        ab, ba = (np.any([table.numbers(k) > 0 for k in side or ["tail_ab"]], 0) for side in sided)
-        forward, back = (
-            np.where(unsaid, ab | ~ba | (not sided[0]), forward),
-            np.where(unsaid, ba, back),
-        )
-    elif gmns and (flagged := unsaid & (table.flags("dir_flag") == 0)).any():
-        listed = set(zip(tail, head, strict=True))
-        flagged &= np.array([ends not in listed for ends in zip(head, tail, strict=True)])
-        if flagged.any():
-            warn(
-                f"{table.path}: {flagged.sum():,} link(s) with dir_flag 0 and no `directed` "
-                "are read as two-way."
-            )
-        back |= flagged
-    return np.stack([forward, back], 1)
-
-
-def open_table(path: object, text: str, options: Options) -> Table:
-    """The table, in which A and B may also name the two nodes, as in Cube."""
-    arguments = (("tail", "head"), options.columns, None, text)
-    try:
-        return Table(str(path), ALIASES, *arguments)
-    except InputError as first:
-        try:
-            return Table(str(path), ALIASES | {"tail": "a", "head": "b"}, *arguments)
-        except InputError:
-            raise first from None
-
-
-def read_links(table: Table, options: Options, gmns: bool) -> Links:
-    """In GMNS, `capacity` is per lane."""
-    check_size("links", len(table), str(table.path))
+def open_table(source: Source, text: str, options: Options) -> Table:
+    """The table. A and B may name the two nodes, as in Cube, and a shape can stand for both."""
+    cube = ALIASES | {"tail": "a", "head": "b"}
+    trials = [(ALIASES, ("tail", "head")), (cube, ("tail", "head")), (ALIASES, ("geometry",))]
+    found = (trial for trial in trials if find_header(source, text, *trial, options.columns))
+    aliases, required = next(found, trials[0])
+    table = Table(source, aliases, required, options, text=text, harmless=_HARMLESS, limit="links")
     if not len(table):
         raise table.error(None, "there are no links under the header.")
-    tail, head = table.ids("tail"), table.ids("head")
-    rows, way = _directions(table, tail, head, gmns).nonzero()
-
-    def has(name: str) -> bool:
-        return any(name + suffix in table for suffix in ("", "_ab", "_ba"))
-
-    def column(name: str, default: float = np.nan) -> Array:
-        sided = np.stack([table.numbers(f"{name}_{side}") for side in ("ab", "ba")], 1)[rows, way]
-        both = table.numbers(name, np.nan if has(name) else default)[rows]
-        return np.where(np.isnan(sided), both, sided)
-
-    values = {name: column(name) for name in ("length", "toll") if has(name)}
-    time, capacity, lanes = column("free_flow_time"), column("capacity"), column("lanes")
-    b, power = column("b", 0.15), column("power", 4.0)
-    if not has("free_flow_time") and all(name in table for name in ("a", "b", "k")):
-        time, capacity = column("a"), column("k")  # the design literature's A + B (x / K)^4
-        undefined = (time == 0) & (b > 0)
-        if undefined.any():
-            row = rows[undefined.argmax()]
-            raise table.error(row, "A is 0 and B is not, which BPR cannot express. Make A tiny.")
-        b = b / np.where(time == 0, 1.0, time)
-    elif not (has("capacity") or has("link_capacity")) and (b != 0).any():
-        raise table.error(
-            None, "there is no capacity column. Name yours: columns={'capacity': ...}."
+    for chosen in options.columns:
+        others = (
+            f"{name}{way}"
+            for name in (chosen, *_DISPLACED.get(chosen, ()))
+            for way in ("", "_ab", "_ba")
         )
-    elif has("length") and has("speed") and np.isnan(time).any():
-        time = np.where(
-            np.isnan(time), _minutes(table, values["length"], column("speed"), options), time
+        table.pass_over(*(name for name in others if name not in options.columns))
+    if is_ours(table):  # the other columns are a run's results
+        table.accept_all()
+        table.pass_over("toll")
+    if osm.is_osm(table):
+        osm.tidy(table)
+    return table
+
+
+def _ends_of_shapes(table: Table, shapes: list[Array | None], nodes: Nodes) -> list[list[Hashable]]:
+    """Shapes that end at one point meet there: at the node file's node, or else at a new one."""
+    known: dict[tuple[float, ...], Hashable] = {
+        tuple(np.round(spot, 7)): node for node, spot in nodes.coordinates.items()
+    }
+    last = max((node for node in nodes.coordinates if isinstance(node, int)), default=0)
+    ends: list[list[Hashable]] = [[], []]
+    for row, points in enumerate(shapes):
+        if points is None:
+            raise table.error(row, "the link has neither nodes nor a shape. Give it either.")
+        for side, spot in zip(ends, points[[0, -1]].round(7), strict=True):
+            side.append(
+                known.setdefault(tuple(spot), last + 1 + len(known) - len(nodes.coordinates))
+            )
+    if len(known) > len(nodes.coordinates):
+        warn(
+            f"{table.path} has no columns for the nodes, so they are where the shapes end, "
+            "numbered "
+            f"from {last + 1} in the file's order. To name them, give their points as nodes=."
         )
-    elif not has("free_flow_time"):
-        raise table.error(
-            None,
-            "there is no column for the free-flow time, nor for length and speed. "
-            "Name yours: columns={'free_flow_time': ...}.",
+    ledger().took("tail, head", f"{table.path}: the ends of the shapes")
+    return ends
+
+
+def _length(figures: Figures, shapes: list[Array | None]) -> Array:
+    table, whole = figures.table, [points for points in shapes if points is not None]
+    if figures.names("length") or len(whole) < len(shapes) or "miles" in table:
+        unit = f"in {name_of(figures.metres, METRES)}" if figures.metres else ""
+        table.record("length", *figures.names("length"), how=unit)
+        return figures.column("length")
+    degrees = geo.is_degrees(np.concatenate(whole))
+    figures.metres = 1.0 if degrees else figures.metres or 1.0
+    table.record("length", "geometry", how=f"measured in {name_of(figures.metres, METRES)}")
+    return geo.lengths(whole)[figures.rows]
+
+
+def _prices(figures: Figures) -> dict[str, Array]:
+    """OSM's toll says only yes or no."""
+    table, found = figures.table, {}
+    words = {cell.casefold() for cell in table.cells("toll")} - {"", "nan"}
+    if words and words <= {"yes", "no", "true", "false"}:
+        if words & {"yes", "true"}:
+            ledger().left(table.path, table.title("toll"), "it gives no amounts")
+        table.pass_over("toll")
+    for field, name in (
+        ("fixed_price", "toll"),
+        ("fixed_price",) * 2,
+        ("fixed_cost",) * 2,
+        ("preload",) * 2,
+    ):
+        if figures.names(name):
+            found[field] = np.nan_to_num(figures.column(name), posinf=np.inf)
+            table.record(field, *figures.names(name))
+    return found
+
+
+def _class_prices(table: Table, rows: Array, names: list[str]) -> dict[str, Array]:
+    """TAPLite's toll_sov, and the like."""
+    found = {}
+    for place, title in enumerate(table.header):
+        own = re.fullmatch(r"(?:vdf)?toll(.+?)", plain_name(title))
+        if own and own[1] in names:
+            table.adopt(title, place)
+            found[own[1]] = table.numbers(title)[rows]
+    return found
+
+
+def read_links(table: Table, options: Options, nodes: Nodes, class_names: list[str]) -> Links:
+    """`class_names` are plain names."""
+    gmns, shapes = (
+        is_gmns(table),
+        [geo.points_of(cell) if cell else None for cell in table.cells("geometry")],
+    )
+    if "tail" in table and "head" in table:
+        tail, head = table.ids("tail"), table.ids("head")
+        table.record("tail, head", "tail", "head")
+    else:
+        tail, head = _ends_of_shapes(table, shapes, nodes)
+    ways, one_of_two = directions(table, tail, head, gmns)
+    rows, way = ways.nonzero()
+    figures = Figures(table, options, rows, way)
+    length, lanes = _length(figures, shapes), figures.column("lanes")
+    if figures.is_osm and "road_type" in table and not gmns:  # OSM counts both directions' lanes
+        both = one_of_two | ways.all(1) | (table.flags("lanes_are_for_both_ways") == 1)
+        lanes = np.where(both[rows], np.maximum(lanes / 2, 1), lanes)
+    if not figures.names("free_flow_time") and all(name in table for name in ("a", "b", "k")):
+        values = figures.design_form()
+    else:
+        b, power = figures.curve()
+        time = np.where(figures.not_for_cars | (gmns & (lanes == 0)), np.inf, figures.time(length))
+        capacity = figures.capacity(lanes, gmns, (b != 0) & (time != np.inf))
+        values = {"free_flow_time": time, "capacity": capacity, "b": b, "power": power}
+    values |= _prices(figures) | ({} if np.isnan(length).all() else {"length": length})
+    if "peak_load_factor" in table:
+        values["peak_load_factor"] = figures.column("peak_load_factor")
+    starts = [(head if back else tail)[row] for row, back in zip(rows, way, strict=True)]
+    ends = [(tail if back else head)[row] for row, back in zip(rows, way, strict=True)]
+    links = Links(
+        table.path, table.lines[rows], starts, ends, values, link_ids(table, rows, starts, ends)
+    )
+    if "allowed_uses" in table:
+        cells, letters = (
+            table.cells("allowed_uses"),
+            plain_name(table.title("allowed_uses")) == "modes",
         )
-    if gmns:
-        capacity = capacity * np.where(np.isnan(lanes), 1.0, lanes)
-        uses = [set(re.findall(r"\w+", cell.casefold())) for cell in table.cells("allowed_uses")]
-        no_cars = np.array([bool(use) and use <= _NOT_CARS for use in uses])[rows]
-        time = np.where(no_cars | (lanes == 0), np.inf, time)
-    whole = column("link_capacity")
-    values |= {"capacity": np.where(np.isnan(whole), capacity, whole), "free_flow_time": time}
-    ends = [
-        (head[r], tail[r]) if back else (tail[r], head[r])
-        for r, back in zip(rows, way, strict=True)
-    ]
-    tails, heads = map(list, zip(*ends, strict=True))
-    links = Links(table.path, table.lines[rows], tails, heads, values | {"b": b, "power": power})
-    if "link" in table:
-        ids, second = table.ids("link"), np.diff(rows, prepend=-1) == 0
-        links.ids = [
-            f"{ids[r]}_r" if again else ids[r] for r, again in zip(rows, second, strict=True)
-        ]
+        letters &= not any(re.search(r"[,; ]|auto|car|walk|bus", cell) for cell in cells)
+        uses = {cell: uses_of(cell, letters) for cell in set(cells)}
+        links.uses = [uses[cells[row]] for row in rows]
+        table.record("allowed_uses")
+    backwards = (table.flags("dir_flag") == -1)[rows] != way
+    for link, row, back in zip(links.ids, rows, backwards, strict=True):
+        if (points := shapes[row]) is not None:
+            links.geometry[link] = points[::-1] if back else points
+    links.class_price = _class_prices(table, rows, class_names)
+    links.no_u_turn = np.flatnonzero(table.flags("no_u_turn")[rows] == 1).tolist()
+    links.miles = figures.metres and figures.metres / MILE
     return links

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,15 +12,18 @@ from torch import Tensor
 from ..errors import InputError, listing
 from ..network.network import Network
 from . import tntp
+from .header import Aliases, find_header
+from .ledger import accounting
 from .link_table import ENDS
-from .table import Aliases, Table, find_header
-from .text import PathLike, fault, read_text
+from .sources import single
+from .table import Table
+from .text import Source, fault, read_text
 
 FLOW = {"flow": "volume count counts observed vol"}
 
 
 def _by_ends(
-    network: Network, path: PathLike, rows: Iterable[tuple[int, Hashable, Hashable]], in_turn: bool
+    network: Network, path: Source, rows: Iterable[tuple[int, Hashable, Hashable]], in_turn: bool
 ) -> list[int]:
     """Link positions from (line, tail, head). `in_turn` takes parallel links in their order."""
     between: dict[tuple[str, str], list[int]] = {}
@@ -37,41 +41,69 @@ def _by_ends(
     return result
 
 
+def _by_id(network: Network, table: Table) -> list[int]:
+    """Where a row also gives the nodes, they must be those of a link with its id."""
+    positions, ends = [], (table.ids(name, optional=True) for name in ("tail", "head"))
+    for row, (link, *nodes) in enumerate(zip(table.ids("link"), *ends, strict=True)):
+        try:
+            ways = network.link_indices([link, *filter(network.has_link, [f"{link}_r"])])
+        except InputError as error:
+            raise table.error(row, str(error)) from None
+        given = [str(node) for node in nodes]
+        fitting = [
+            i
+            for i in ways
+            if None in nodes or given == [str(network.tail[i]), str(network.head[i])]
+        ]
+        if not fitting:
+            message = (
+                f"the row has {' -> '.join(given)}, but its id is that of "
+                f"{network.describe_link(ways[0])}"
+            )
+            raise table.error(row, f"{message}. Correct it, or remove the id column.")
+        positions.append(fitting[0])
+    return positions
+
+
 def read_link_table(
-    network: Network, path: PathLike, aliases: Aliases, required: Sequence[str] = ()
+    network: Network,
+    given: Any,
+    aliases: Aliases,
+    required: Sequence[str] = (),
+    *,
+    harmless: str = "",
+    repeats: bool = False,
 ) -> tuple[Table, list[int]]:
     """A table whose rows name links, by id or by tail and head, and those links' positions."""
-    text, aliases = read_text(path), {**ENDS, **aliases}
-    by_ends = not find_header(path, text, aliases, ("link",), {}) and find_header(
-        path, text, aliases, ("tail", "head"), {}
-    )
-    table = Table(
-        path, aliases, (*(("tail", "head") if by_ends else ("link",)), *required), text=text
-    )
+    path, aliases = single(given, "table"), {**ENDS, **aliases}
+    text = read_text(path)
+    by_ends = bool(find_header(path, text, aliases, ("tail", "head"), {}))
+    by_ends &= not find_header(path, text, aliases, ("link",), {})
+    keys = ("tail", "head") if by_ends else ("link",)
+    table = Table(path, aliases, (*keys, *required), text=text, harmless=harmless)
     if not len(table):
         raise table.error(None, "there are no rows under the header.")
     if by_ends:
         rows = zip(table.lines, table.ids("tail"), table.ids("head"), strict=True)
         positions = _by_ends(network, path, rows, in_turn=False)
     else:
-        positions = []
-        for row, link in enumerate(table.ids("link")):
-            try:
-                positions.append(network.link_index(link))
-            except InputError as error:
-                raise table.error(row, str(error)) from None
+        positions = _by_id(network, table)
     seen: set[int] = set()
-    for row, position in enumerate(positions):
+    for row, position in enumerate(() if repeats else positions):
         if position in seen:
             raise table.error(row, f"{network.describe_link(position)} is listed twice. Keep one.")
         seen.add(position)
     return table, positions
 
 
-def read_flows(network: Network, path: PathLike) -> Tensor:
-    """Every link's flow, from a TNTP flow file or a CSV table such as `links.csv`: (links,)."""
-    if str(path).lower().endswith((".csv", ".tsv")):
-        table, positions = read_link_table(network, path, FLOW, ("flow",))
+@accounting()
+def read_flows(network: Network, path: Any) -> Tensor:
+    """Every link's flow, from a TNTP flow file or a table such as `links.csv`: (links,)."""
+    path = single(path, "table")
+    if path.make or path.name.endswith((".csv", ".tsv")):
+        # Such a table has many other results. Only a second candidate for the flow matters.
+        others = "(?!(flow|volume|counts?|observed|vol)$).*"
+        table, positions = read_link_table(network, path, FLOW, ("flow",), harmless=others)
         values = table.numbers("flow").tolist()
     else:
         rows = tntp.read_columns(path, read_text(path), 2, 1)

@@ -11,6 +11,8 @@ from ..network.network import Network
 from ..network.routes import Routes
 from ..storage import check_version, plain_cell
 from . import demand_table
+from .ledger import accounting
+from .sources import single
 from .table import Table
 from .text import PathLike, as_id, fault
 
@@ -22,9 +24,15 @@ _ALIASES = {
 }
 
 
+@accounting()
 def read_routes(network: Network, path: PathLike) -> Routes:
     """Read the routes that `Routes.save` writes. An id with a space in it stands in quotes."""
-    table = Table(path, _ALIASES, ("origin", "destination", "links"))
+    table = Table(
+        single(path, "table"),
+        _ALIASES,
+        ("origin", "destination", "links"),
+        harmless="routeid|flow|cost",
+    )
     for version in np.unique(np.nan_to_num(table.numbers("format_version"), nan=1)):
         check_version("routes", int(version), path)
     links = []

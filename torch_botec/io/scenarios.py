@@ -10,19 +10,23 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..network.network import Network
+from .ledger import accounting
 from .read import read_network
-from .text import PathLike, fault
+from .text import fault
 
 
-def read_scenarios(
-    path: PathLike, demands: Sequence[PathLike], **options: Any
-) -> tuple[Network, Tensor]:
+@accounting()
+def read_scenarios(path: Any, demands: Sequence[Any], **options: Any) -> tuple[Network, Tensor]:
     """A network with every pair of any demand file, and the demands: (scenarios, pairs).
 
     The network's own demand is their mean. `options` are those of `read_network`.
     """
     if isinstance(demands, str) or not demands:
         raise InputError(f"demands is {demands!r}. It must be a list of demand files.")
+    if options.get("classes") is not None:
+        raise InputError(
+            "Scenario files have no classes. Scale the demand, or pass it as a tensor."
+        )
     networks = [read_network(path, demand, **options) for demand in demands]
     for demand, network in zip(demands, networks, strict=True):
         if network.link_ids != networks[0].link_ids:
@@ -40,6 +44,7 @@ def read_scenarios(
         destination=destination,
         demand=trips.mean(0),
         zones={zone: node for network in networks for zone, node in network.zones.items()},
+        reading=networks[0].reading,
         no_through=frozenset().union(*(network.no_through for network in networks)),
     )
     return whole, trips

@@ -1,122 +1,142 @@
-"""Delimited tables: finds the delimiter, the header and the columns."""
+"""The one reader of tables: finds the header, converts the columns, and accounts for the rest."""
 
 from __future__ import annotations
 
-import csv
-import io
 import re
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from itertools import chain, islice
+from collections.abc import Callable, Hashable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, listing, warn
 from ..kernels.jit import Array
-from .text import BLANKS, Numbers, PathLike, as_id, fault, plain_name, read_text
+from ..network.checks import LIMITS, check_size
+from .header import (
+    Aliases,
+    Row,
+    find_header,
+    is_comment,
+    is_total,
+    locate,
+    no_header,
+    split,
+    usual_names,
+)
+from .ledger import ledger
+from .records import Options
+from .text import BLANKS, Numbers, Source, as_id, fault, plain_name, read_text
 
-Row = tuple[int, list[str]]  # a line number and its cells
-Aliases = Mapping[str, str]  # our name -> the usual names, most specific first, between spaces
-
-DELIMITERS = ",;\t| "
-_TITLE_ROWS = 50
 _TRUTH = {"1": 1.0, "true": 1.0, "t": 1.0, "yes": 1.0, "y": 1.0}
 _TRUTH |= {"0": 0.0, "false": 0.0, "f": 0.0, "no": 0.0, "n": 0.0}
+# Plain names of columns that only describe a row, in any table.
+_DESCRIBING = (
+    r"|unnamed\d*|index|(ogc)?fid|objectid|row|no|id|.*names?|label|desc(ription)?|notes?|comments?"
+    r"|remarks?|street|road|source|geom(etry)?|wkt|shape(leng(th)?|area)?|osm.*"
+)
+_NOTHING = BLANKS | {"0", "0.0", "0,0"}
 
 
-def split(path: PathLike, text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that hold anything, less comments."""
-    csv.field_size_limit(max(csv.field_size_limit(), 2**27))  # geometries can be long
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    for row in reader:
-        cells = [cell.strip() for cell in row]
-        if reader.line_num > line and text.count('"') % 2 and row[-1].count("\n") > 1:
-            raise fault(path, line, "a quotation mark opens here, and is never closed.")
-        if any(cells) and not re.match(r"#( |$)", cells[0]):
-            yield line, cells
-        line = reader.line_num + 1
+def numbers_of(source: Source, delimiter: str, rows: Sequence[Row], options: Options) -> Numbers:
+    """A table that a program has just written has no doubtful marks."""
+    cells = chain.from_iterable(cells for _, cells in rows)
+    return Numbers(cells, delimiter, options.decimal or ("." if source.make else None))
 
 
-def first_rows(path: PathLike, text: str, delimiter: str) -> list[Row]:
-    return list(islice(split(path, text[:1_000_000].replace('"', ""), delimiter), _TITLE_ROWS))
+def report_doubt(place: str, number: Numbers, cells: Sequence[str], can_choose: bool) -> None:
+    if doubt := number.doubt(cells):
+        remedy = "Say which with decimal='.' or decimal=','" if can_choose else "Write it without"
+        warn(f"{place}: {doubt}. {remedy}.")
 
 
-def numbers_of(text: str, delimiter: str, rows: Sequence[Row]) -> Numbers:
-    commas = "," in text if delimiter != "," else '"' in text
-    cells = chain.from_iterable(cells for _, cells in rows) if commas else ()
-    return Numbers(cells, semicolons=delimiter == ";")
-
-
-def is_total(cell: str) -> bool:
-    return plain_name(cell) in ("total", "totals", "grandtotal", "sum")
-
-
-def locate(header: Sequence[str], aliases: Aliases, columns: Mapping[str, str]) -> dict[str, int]:
-    """Where each of our columns stands. The user's `columns` go before the usual names."""
-    names = [plain_name(cell) for cell in header]
-    found = {}
-    for name in aliases.keys() & columns.keys():
-        if columns[name] in header:
-            found[name] = header.index(columns[name])
-        elif plain_name(columns[name]) in names:
-            found[name] = names.index(plain_name(columns[name]))
-    for name, usual in aliases.items():
-        places = [names.index(n) for n in (plain_name(name), *usual.split()) if n in names]
-        free = [place for place in places if place not in found.values()]
-        if free and name not in columns:
-            found[name] = free[0]
-    return found
+def is_note(cells: Sequence[str], width: int) -> bool:
+    """Whether a row is prose, such as a footer that names the source."""
+    filled = [cell for cell in cells if cell]
+    prose = re.search(r"[^\W\d]{2}.*[ :]|^[*(]", filled[0]) and len(filled) < max(width - 1, 2)
+    return bool(prose) or bool(re.match(r"(sources?|notes?)\s*:", filled[0], re.IGNORECASE))
 
 
 class Table:
     """The rows under the first line that has all `required` columns.
 
-    `columns` maps our names to the file's, where those are not among the usual `aliases`.
+    Args:
+        options: With them, the caller can name the file's own columns.
+        harmless: A pattern for the plain names of further columns that may go unread.
+        limit: What the rows are, as a key of `LIMITS`.
     """
 
     def __init__(
         self,
-        path: PathLike,
+        source: Source,
         aliases: Aliases,
         required: Sequence[str],
-        columns: Mapping[str, str] | None = None,
-        encoding: str | None = None,
+        options: Options | None = None,
+        *,
         text: str | None = None,
+        harmless: str = "",
+        limit: str = "OD pairs",
     ) -> None:
-        self.path, columns = path, columns or {}
-        text = read_text(path, encoding) if text is None else text
-        found = find_header(path, text, aliases, required, columns)
+        own = options or Options()
+        self.path, self.aliases, self.chosen = source, aliases, own.columns
+        self._can_choose, self._harmless = (
+            options is not None,
+            re.compile(f"{harmless}|{_DESCRIBING}"),
+        )
+        text = read_text(source, own.encoding) if text is None else text
+        found = find_header(source, text, aliases, required, own.columns)
         if found is None:
-            raise _no_header(path, text, aliases, required, columns)
+            raise no_header(source, text, aliases, required, options and own.columns)
         delimiter, self.header_line = found
         body = text.split("\n", self.header_line - 1)[-1]
-        rows = [(n + self.header_line - 1, r) for n, r in split(path, body, delimiter)]
+        if body.count("\n") >= LIMITS[limit]:
+            check_size(limit, sum(1 for _ in re.finditer(r"\n[ \t,;]*[^\s,;#]", body)), str(source))
+        rows = [(n + self.header_line - 1, r) for n, r in split(source, body, delimiter)]
         self.header = rows[0][1]
-        self.places = locate(self.header, aliases, columns)
-        if absent := [name for name in columns if name in aliases and name not in self.places]:
+        self.places, self._read = locate(self.header, aliases, own.columns), set[int]()
+        if absent := [name for name in own.columns if name in aliases and name not in self.places]:
             name = absent[0]
-            raise self.error(None, f"there is no column {columns[name]!r}, given for {name}.")
+            raise self.error(None, f"there is no column {own.columns[name]!r}, given for {name}.")
         names = [cell.casefold() for cell in self.header]
         for place in self.places.values():
             if names.count(names[place]) > 1:
                 raise self.error(None, f"two columns are named {self.header[place]!r}. Remove one.")
-        self._keep([row for row in rows[1:] if row[1] != self.header], required, text)
-        self.number = numbers_of(text, delimiter, rows)
+        keys = [self.places[name] for name in required]
+        self._keep(self._data([row for row in rows[1:] if row[1] != self.header], keys), text)
+        self.number = numbers_of(source, delimiter, rows, own)
+        ledger().at_the_end(self._account)
 
-    def _keep(self, rows: list[Row], required: Sequence[str], text: str) -> None:
-        width, keys = len(self.header), [self.places[name] for name in required]
+    def _data(self, rows: list[Row], keys: list[int]) -> list[Row]:
+        """The rows without comments, a footer and a total."""
+        width, comments = len(self.header), [row for row in rows if is_comment(row[1])]
+        ids = self.places.get("link") == 0
+        for line, cells in comments:
+            if len(cells) == width > 1 and ids:
+                warn(f"{self.path}, line {line}: {cells[0]!r} is read as an id, not as a comment.")
+            elif len(cells) == width > 1:
+                ledger().left(self.path, f"line {line}", "it starts with #")
+        if comments:
+            rows = [
+                row for row in rows if not is_comment(row[1]) or (ids and len(row[1]) == width > 1)
+            ]
+        while (
+            len(rows) > 1 and is_note(rows[-1][1], width) and not _fills(rows[-1][1], keys, width)
+        ):
+            line, cells = rows.pop()
+            ledger().took("notes", f"{self.path}, line {line}: {' '.join(cells).strip()[:80]}")
         last = rows[-1][1] if rows else []
         label = next((cell for cell in last if cell), "")
-        complete = all(key < len(last) and last[key] for key in keys)
         # A complete row is a node or zone of that name if any other row refers to it.
-        if is_total(label) and not (complete and any(label in cells for _, cells in rows[:-1])):
-            warn(f"{self.path}, line {rows.pop()[0]}: a row of totals is left out.")
-        if (
-            len(rows) > 1
-            and len(rows[-1][1]) < min(len(r) for _, r in rows[:-1])
-            and text[-1] != "\n"
+        if is_total(label) and not (
+            _fills(last, keys, 0) and any(label in cells for _, cells in rows[:-1])
         ):
+            warn(f"{self.path}, line {rows.pop()[0]}: a row of totals is left out.")
+        return rows
+
+    def _keep(self, rows: list[Row], text: str) -> None:
+        width = len(self.header)
+        last_line = text[text.rfind("\n") + 1 :].strip()
+        short = len(rows) > 1 and len(rows[-1][1]) < min(len(r) for _, r in rows[:-1])
+        if short and last_line and rows[-1][0] > text.count("\n"):
             raise fault(
                 self.path, rows[-1][0], "the file ends in the middle of a row. It is truncated."
             )
@@ -143,10 +163,43 @@ class Table:
         """An error in a row, or in the header."""
         return fault(self.path, self.header_line if row is None else self.lines[row], message)
 
+    def title(self, name: str) -> str:
+        """The file's own name for a column."""
+        return self.header[self.places[name]]
+
+    def record(self, field: str, *names: str, how: str = "") -> None:
+        """Enter the columns, of these names or of its own, as the source of a field."""
+        titles = [self.title(name) for name in names or (field,) if name in self]
+        if titles:
+            ledger().took(field, f"{self.path}: {', '.join(titles)}{how and f', {how}'}")
+
+    def pass_over(self, *names: str) -> None:
+        """Take columns out of play, as known to have no effect."""
+        self._read |= {self.places.pop(name) for name in names if name in self}
+
+    def accept_all(self) -> None:
+        """No column that goes unread is worth a word."""
+        self._harmless = re.compile(".*")
+
+    def adopt(self, name: str, place: int) -> None:
+        """Take the column at a place as ours of this name."""
+        self.places = {k: v for k, v in self.places.items() if v != place} | {name: place}
+
+    def rewrite(self, name: str, cells: dict[int, str]) -> None:
+        """Replace some rows' cells of a column, which is added if need be."""
+        if name not in self:
+            self.places[name] = len(self.header)
+            self.header.append(name)
+            self.rows = [[*row[: self.places[name]], ""] for row in self.rows]
+        for row, cell in cells.items():
+            self.rows[row][self.places[name]] = cell
+
     def cells(self, name: str) -> list[str]:
         """A column's text; blanks if there is no such column."""
-        place = self.places.get(name)
-        return [""] * len(self) if place is None else [row[place] for row in self.rows]
+        if (place := self.places.get(name)) is None:
+            return [""] * len(self)
+        self._read.add(place)
+        return [row[place] for row in self.rows]
 
     def _convert(self, name: str, convert: Callable[[str], Any]) -> list[Any]:
         cells, values = self.cells(name), {}
@@ -154,15 +207,21 @@ class Table:
             try:
                 values[cell] = convert(cell)
             except ValueError as cause:
-                message = f"{self.header[self.places[name]]} is {cause}. Correct it."
-                raise self.error(cells.index(cell), message) from None
+                raise self.error(
+                    cells.index(cell), f"{self.title(name)} is {cause}. Correct it."
+                ) from None
         return [values[cell] for cell in cells]
 
     def numbers(self, name: str, default: float = np.nan) -> Array:
         """A column's numbers, NaN where blank; `default` if there is no such column."""
         if name not in self:
             return np.full(len(self), default)
-        return np.array(self._convert(name, self.number), float)
+        first = self.places[name] not in self._read
+        values = np.array(self._convert(name, self.number), float)
+        if first and name not in ("x", "y"):
+            cells = list(dict.fromkeys(self.cells(name)))
+            report_doubt(f"{self.path}, {self.title(name)}", self.number, cells, self._can_choose)
+        return values
 
     def ids(self, name: str, optional: bool = False) -> list[Hashable]:
         """A column's ids. If `optional`, a blank is None."""
@@ -178,34 +237,56 @@ class Table:
 
         return np.array(self._convert(name, flag), float)
 
+    def _values(self, place: int) -> list[Any]:
+        """A column in a form in which 4 equals 4.0."""
+        cells = [row[place] for row in self.rows]
+        try:
+            return [repr(self.number(cell)) for cell in cells]
+        except ValueError:
+            return cells
 
-def find_header(
-    path: PathLike, text: str, aliases: Aliases, required: Sequence[str], columns: Mapping[str, str]
-) -> tuple[str, int] | None:
-    """The delimiter and the line of the row in which most columns are known, if it has enough."""
-    best, most = None, 0
-    for delimiter in DELIMITERS:
-        for line, cells in first_rows(path, text, delimiter):
-            found = locate(cells, aliases, columns)
-            if found.keys() >= set(required) and len(found) > most:
-                best, most = (delimiter, line), len(found)
-        if best and delimiter == DELIMITERS[-2]:
-            break  # spaces part the words of titles too, so they are the last resort
-    return best
+    def _rival_of(self, place: int) -> str | None:
+        """The column of ours that the one at this place could have been."""
+        plain = plain_name(self.header[place])
+        for name, taken in self.places.items():
+            if taken in self._read and (
+                plain in usual_names(name, self.aliases.get(name, ""))
+                or plain == plain_name(self.header[taken])
+            ):
+                return name
+        return None
+
+    def _account(self) -> None:
+        unknown = []
+        for place, title in enumerate(self.header):
+            if place in self._read or all(row[place].casefold() in _NOTHING for row in self.rows):
+                continue
+            rival = self._rival_of(place)
+            if rival in self.chosen or (
+                rival and self._values(place) == self._values(self.places[rival])
+            ):
+                continue
+            if self._harmless.fullmatch(plain_name(title)):
+                continue
+            if rival is None:
+                unknown.append(title)
+                continue
+            remedy = f"pass columns={{{rival!r}: {title!r}}}" if self._can_choose else "remove that"
+            ledger().left(
+                self.path,
+                title,
+                f"{self.title(rival)} was taken as {rival}; to use this one, {remedy}",
+            )
+        if unknown:
+            names = ", ".join(name for name in self.aliases if name not in ("link", "tail", "head"))
+            remedy = (
+                "to use one, name it in columns=" if self._can_choose else f"it may have {names}"
+            )
+            what = "column" if len(unknown) == 1 else "columns"
+            ledger().left(self.path, f"{what} {listing(unknown, len(unknown), 12)}", remedy)
 
 
-def _no_header(
-    path: PathLike, text: str, aliases: Aliases, required: Sequence[str], columns: Mapping[str, str]
-) -> InputError:
-    rows = [row for delimiter in DELIMITERS[:-1] for row in first_rows(path, text, delimiter)]
-    line, cells = max(
-        rows or [(1, [])], key=lambda r: (len(locate(r[1], aliases, columns)), len(r[1]), -r[0])
-    )
-    missing = [name for name in required if name not in locate(cells, aliases, columns)]
-    return fault(
-        path,
-        line,
-        f"no column for {' or '.join(missing or required)} is among "
-        f"{listing(cells, len(cells), 12)}. Check that this is the right file, "
-        f"or name yours: columns={{{(missing or required)[0]!r}: ...}}.",
-    )
+def _fills(cells: Sequence[str], keys: list[int], width: int) -> bool:
+    """Whether a row has every key, and if a `width` is given, a number after its first cell."""
+    complete = all(key < len(cells) and cells[key] for key in keys)
+    return complete and (width < 2 or any(re.fullmatch(r"[-+.,\deE]+", cell) for cell in cells[1:]))

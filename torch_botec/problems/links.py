@@ -12,24 +12,31 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..io.ledger import accounting
 from ..io.link_values import read_link_table
 from ..network import checks
 from ..network.network import Network
 
 Links = Iterable[Hashable] | str | os.PathLike[str]
-BOUNDS = {"lower": "lowerbound min minimum lb", "upper": "upperbound max maximum ub ymax"}
+BOUNDS = {
+    "lower": "lowerbound min minimum lb minexpansion mintoll",
+    "upper": "upperbound max maximum ub ymax maxexpansion maxtoll",
+}
 _MOST_WATCHED = 20
 
 
 class ChosenLinks:
     """Links given by id, or by the rows of a CSV file. A figure in the file goes before `given`."""
 
+    @accounting()
     def __init__(
         self, network: Network, links: Links, aliases: Mapping[str, str], given: Mapping[str, Any]
     ) -> None:
         self.network, self._table = network, None
-        if isinstance(links, str | os.PathLike):
-            self._table, positions = read_link_table(network, links, aliases)
+        if isinstance(links, str | os.PathLike) or hasattr(links, "columns"):
+            self._table, positions = read_link_table(
+                network, links, aliases, harmless="length|lanes|.*type"
+            )
         else:
             positions = self._positions(checks.as_ids(links))
         self.index = torch.tensor(positions, dtype=torch.int64)
