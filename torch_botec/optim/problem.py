@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..layer import Equilibrium, TrafficEquilibriumLayer, assign
+from ..network.demand_curves import ConstantElasticity
 from ..network.network import Network
 from ..network.routes import first_routes
 from .constraints.box import Box
@@ -18,6 +20,7 @@ from .constraints.constraint import Constraint
 from .ranks import Ranks
 
 Loss = Callable[[Equilibrium, Tensor], Tensor]
+Curve = Callable[[Tensor], Tensor]
 WARDROP_GAP = 1e-10
 
 
@@ -48,12 +51,15 @@ class Problem(nn.Module):
         layer: By default exact, at Wardrop's equilibrium over all routes, with a warm start.
         loss: loss(equilibrium, decision), one value a scenario, in place of the problem's own
             measure of the traffic. An investment or a prior is still added.
-        demand: Scenarios, (scenarios, pairs), which are solved as one batch.
+        demand: Scenarios, (scenarios, pairs), which are solved as one batch; or a demand curve.
+        elastic: Makes the demand elastic about its equilibrium before any decision: an
+            elasticity, or a function from the trips and costs there to a demand curve. With any
+            curve, the measure of the traffic is the loss of welfare, in place of travel time.
         weights: One for each scenario's loss. By default they are averaged.
         distributed: Split the scenarios over the ranks of `torch.distributed`.
 
     The outer loop, the diagnostics and the command also use `layer_inputs`, `evaluation_at`,
-    `checkpoint_identity` and the `scenario_` members. Those are no part of the public interface.
+    `checkpoint_identity`, `before`, `is_elastic` and the `scenario_` members. Those are not public.
     """
 
     y: nn.Parameter
@@ -69,7 +75,8 @@ class Problem(nn.Module):
         *,
         layer: TrafficEquilibriumLayer | None = None,
         loss: Loss | None = None,
-        demand: Tensor | None = None,
+        demand: Tensor | Curve | None = None,
+        elastic: float | Callable[[Tensor, Tensor], Curve] | None = None,
         weights: Any = None,
         distributed: bool = False,
     ) -> None:
@@ -79,7 +86,25 @@ class Problem(nn.Module):
             raise InputError("layer is built on another network. Build it on the problem's.")
         self.network, self.layer, self.loss = network, layer, loss
         self.scenario_ranks = Ranks(distributed)
-        self.demand, self.weights = _scenarios(network, demand, weights, self.scenario_ranks.size)
+        scenarios = None if callable(demand) else demand
+        self._curve: Curve | None = demand if callable(demand) else None
+        self.demand, self.weights = _scenarios(
+            network, scenarios, weights, self.scenario_ranks.size
+        )
+        if elastic is not None and self.is_elastic:
+            raise InputError("elastic has no effect beside a demand curve. Give one of them.")
+        if elastic is not None:
+            make = elastic if callable(elastic) else partial(ConstantElasticity, elasticity=elastic)
+            self._curve = make(self.before.od_flow, self.before.od_cost)
+
+    @property
+    def is_elastic(self) -> bool:
+        return self._curve is not None
+
+    @cached_property
+    def before(self) -> Equilibrium:
+        """Wardrop's equilibrium of this rank's scenarios, without any decision."""
+        return self._assign()
 
     def declare(self, y: Tensor, constraint: Constraint | None = None, scale: Any = 1.0) -> None:
         """Set the first value of `y`, a vector, and its feasible set."""
@@ -98,7 +123,18 @@ class Problem(nn.Module):
 
     def outcome(self, equilibrium: Equilibrium, decision: Tensor) -> dict[str, Tensor]:
         """The named parts of the objective that measure the traffic; one value a scenario."""
-        return {"travel_time": equilibrium.total_travel_time}
+        return self._welfare(equilibrium) if self.is_elastic else self._time_spent(equilibrium)
+
+    def _time_spent(self, equilibrium: Equilibrium) -> dict[str, Tensor]:
+        turns = {"turn_time": equilibrium.total_turn_time} if self.network.turns else {}
+        return {"travel_time": equilibrium.total_travel_time} | turns
+
+    def _welfare(self, equilibrium: Equilibrium, money: bool = False) -> dict[str, Tensor]:
+        """The constant gives the search's relative tolerances a size to refer to."""
+        lost, before = -equilibrium.welfare(self.before, money=money), self.before
+        cost = self.network.by_class(before.od_flow * before.od_cost)
+        cost = cost / self.network.toll_factor if money else cost
+        return {"cost_before": cost.sum(-1), "welfare_lost": lost}
 
     def penalty(self, decision: Tensor) -> dict[str, Tensor]:
         """The named parts of the objective that depend on the decision alone."""
@@ -118,7 +154,10 @@ class Problem(nn.Module):
 
     def layer_inputs(self, decision: Tensor) -> dict[str, Any]:
         """`inputs`, with the demand of this rank's scenarios."""
-        return {"demand": self._own_demand()} | self.inputs(decision)
+        return {"demand": self._demand_input()} | self.inputs(decision)
+
+    def _demand_input(self) -> Tensor | Curve | None:
+        return self._own_demand() if self._curve is None else self._curve
 
     def _own_demand(self) -> Tensor | None:
         return None if self.demand is None else self.demand[self.scenario_ranks.own]
@@ -135,11 +174,9 @@ class Problem(nn.Module):
         return self.scenario_sum(values) / self.weights.sum()
 
     def _assign(self, **given: Any) -> Equilibrium:
-        """Wardrop's equilibrium of this rank's scenarios, without any decision."""
+        given["demand"] = self._demand_input()
         with torch.no_grad():
-            return assign(
-                self.network, gap=WARDROP_GAP, progress=False, demand=self._own_demand(), **given
-            )
+            return assign(self.network, gap=WARDROP_GAP, progress=False, **given)
 
     def evaluation_at(
         self, equilibrium: Equilibrium, shared: Tensor, decision: Tensor
@@ -182,10 +219,15 @@ class Problem(nn.Module):
         for name in ("eta", "entropy", "solver", "steps", "step_size", "tol", "grow_routes"):
             found[f"the layer's {name}"] = str(getattr(self.layer, name))
         found |= {
+            "the demand": "elastic" if self.is_elastic else "fixed",
             "the size of y": str(len(self.y)),
             "the number of ranks": str(self.scenario_ranks.size),
         }
-        for name, value in [*vars(self).items(), *vars(self.constraint).items()]:
+        figures = [*vars(self).items(), *vars(self.constraint).items()]
+        if self._curve is not None:
+            with torch.no_grad():
+                figures.append(("demand curve", self._curve(1.1 * self.before.od_cost)))
+        for name, value in figures:
             if isinstance(value, Tensor | float) and not name.startswith("_"):
                 flat = torch.as_tensor(value).flatten().double().nan_to_num(0.0, 0.0, 0.0)
                 found[f"the problem's {name}"] = float(

@@ -15,7 +15,7 @@ from ..network.network import Network
 from ..optim import Box, Budget, Constraint, Problem
 from .links import BOUNDS, ChosenLinks, Links, first_few, spread
 
-_ALIASES = BOUNDS | {"price": "cost unitcost unitprice d"}
+_ALIASES = BOUNDS | {"price": "cost unitcost unitprice costperunit priceperunit d"}
 _EXPONENTS = {"linear": 1, "quadratic": 2}
 
 
@@ -116,7 +116,7 @@ class CapacityDesign(Problem):
     @cached_property
     def _present_delay(self) -> tuple[Tensor, Tensor]:
         """Each link's delay before any expansion: as a share of its free-flow time, and in all."""
-        found, free = self._assign(), self.network.free_flow_time
+        found, free = self.before, self.network.free_flow_time
         delay = torch.where(self._congestible(), found.link_time - free, 0.0)
         return self.scenario_mean(delay / free.clamp_min(1e-300)), self.scenario_sum(
             found.link_flow * delay

@@ -46,7 +46,7 @@ def timing_diagram(signals: Signals, plan: Plan) -> Figure:
 
 def busiest_corridor(problem: SignalControl, equilibrium: Equilibrium) -> list[int]:
     """The links of a route with many vehicles, many signals, and much traffic at them."""
-    routes = equilibrium.routes.simplices.incidence
+    routes = equilibrium.routes.on_links.incidence
     signalised = np.zeros(problem.network.num_links)
     signalised[problem.index] = 1
     flow = equilibrium.route_flow.reshape(-1, len(equilibrium.routes)).sum(0)

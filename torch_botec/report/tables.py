@@ -32,12 +32,27 @@ def link_table(network: Network, /, **columns: Any) -> Columns:
 
 
 def pair_table(network: Network, /, **columns: Any) -> Columns:
-    """Each OD pair's origin and destination, and further columns with one value a pair."""
-    ids = {
-        "origin": [origin for origin, _ in network.pairs],
-        "destination": [destination for _, destination in network.pairs],
-    }
+    """Each OD pair's origin, destination and any class, and columns with one value a pair."""
+    names = ("origin", "destination", "class")[: 3 if network.classes else 2]
+    ids = {name: [pair[i] for pair in network.pairs] for i, name in enumerate(names)}
     return _as_lists(ids | columns, network.num_pairs, "OD pair")
+
+
+def turn_table(network: Network, /, **columns: Any) -> Columns:
+    """Each listed turn's two links and its node, and further columns with one value a turn."""
+    ids = {
+        "from_link": [first for first, _ in network.turns],
+        "to_link": [second for _, second in network.turns],
+        "node": [network.head[network.link_index(first)] for first, _ in network.turns],
+    }
+    return _as_lists(ids | columns, len(network.turns), "listed turn")
+
+
+def class_table(network: Network, /, **columns: Any) -> Columns:
+    """Each class's name, and further columns with one value a class."""
+    return _as_lists(
+        {"class": network.class_names or ("all",)} | columns, network.num_classes, "class name"
+    )
 
 
 def timing_table(signals: Signals, plan: Plan) -> Columns:

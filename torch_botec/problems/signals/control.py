@@ -65,6 +65,10 @@ class SignalControl(Problem):
     ) -> None:
         self.layout = layout = Layout(network, signals)
         super().__init__(network, **options)
+        if self.is_elastic:
+            raise InputError(
+                "Signal control needs a fixed demand: fewer trips always have less delay."
+            )
         if not 0 < period < math.inf:
             raise InputError(f"period is {period!r}. It must be a positive number of hours.")
         self.signals, self.period, self._delay = signals, float(period), delay
@@ -138,8 +142,8 @@ class SignalControl(Problem):
         )
         weights = self.weights / self.weights.sum()
         self._mean_demand = None if self.demand is None else weights @ self.demand
-        flow = self._turns(cost=cost, demand=self._mean_demand).route_flow
-        self._platoons = Platoons(self.layout, routes.simplices.incidence, flow.numpy())
+        flow = self._cars_by_route(cost)
+        self._platoons = Platoons(self.layout, routes.on_links.incidence, flow.numpy())
         self._first_turning = self._platoons.turning(flow)
 
     def _turning(self, decision: Tensor) -> Turning | None:
@@ -152,7 +156,11 @@ class SignalControl(Problem):
         if self._platoons is None:
             return None
         cost = partial(self._time, self._model(decision, self._first_turning))
-        return self._platoons.turning(self._turns(cost=cost, demand=self._mean_demand).route_flow)
+        return self._platoons.turning(self._cars_by_route(cost))
+
+    def _cars_by_route(self, cost: Callable[[Tensor], Tensor]) -> Tensor:
+        found, network = self._turns(cost=cost, demand=self._mean_demand), self.network
+        return found.route_flow * network.pce[network.pair_class][found.routes.pair_index]
 
     def _predicted(self, decision: Tensor) -> Model:
         if self._made is not None and self._made[0] is decision:

@@ -111,10 +111,14 @@ def _turns(control: SignalControl, plan: Plan, lanes: list[int]) -> dict[str, ET
 def _traffic(control: SignalControl, seconds: float) -> ET.Element:
     if control.demand is not None:
         raise InputError("SUMO replays one demand, and this problem has scenarios.")
+    if control.network.preload.any():
+        raise InputError("SUMO needs a route for every vehicle, and a preload has none.")
     root, equilibrium = ET.Element("routes"), control.wardrop().equilibrium
     _add(root, "vType", id="DEFAULT_VEHTYPE", tau=1.2, sigma=0.2, speedDev=0.1)
-    flows = (equilibrium.route_flow * control.signals.flow_unit).tolist()
-    for number, ((_, _, links), hourly) in enumerate(zip(equilibrium.routes, flows, strict=True)):
+    network = control.network
+    cars = equilibrium.route_flow * network.pce[network.pair_class][equilibrium.routes.pair_index]
+    flows = (cars * control.signals.flow_unit).tolist()
+    for number, ((*_, links), hourly) in enumerate(zip(equilibrium.routes, flows, strict=True)):
         if hourly > 1e-3:
             timing = {"begin": 0, "end": seconds, "period": f"exp({hourly / 3600:.9f})"}
             flow = _add(root, "flow", id=number, **timing, departLane="best", departSpeed="max")
