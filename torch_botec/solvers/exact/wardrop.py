@@ -26,6 +26,9 @@ _MOST_LINES = 6  # in a round
 _ROUND_GOAL = 0.1  # of its first excess, after which other bases and bounds would serve better
 _MOST_RETREATS = 40
 _UNUSED_A_PAIR, _UNUSED_IN_ANY_CASE = 0.5, 20_000  # routes that are kept without flow
+# Beyond this, memory comes first: a shift puts a few pairs on a new route, not all a little.
+_MANY_PAIRS = 1_000_000
+_UNUSED_IF_SHARED = 2.6  # a pair, when many pairs share each detour and its shifts cost little
 _MOST_DEAD = 100_000_000  # links of dropped routes
 _ROUNDING = 2e-17  # of the total cost: an excess that no step can remove
 
@@ -119,7 +122,10 @@ class Wardrop:
 
     def _nearest(self, route_cost: Array, shortest: Array) -> float:
         """The excess, as a share of its pair's cost, up to which there is room for a route."""
-        most = max(int(_UNUSED_A_PAIR * len(shortest)), _UNUSED_IN_ANY_CASE)
+        pairs = len(shortest)
+        most = max(int(_UNUSED_A_PAIR * pairs), _UNUSED_IN_ANY_CASE)
+        if pairs > _MANY_PAIRS:
+            most = max(most, int(_UNUSED_IF_SHARED * pairs - 2.4 * len(self.detours or ())))
         if len(route_cost) <= most or len(unused := np.flatnonzero(self.shares == 0)) <= most:
             return np.inf
         least = shortest[np.searchsorted(self.pair_start, unused, "right") - 1]
@@ -203,7 +209,8 @@ class Wardrop:
             left = shifts.excess_of(box)
             if left <= aim:
                 break
-        done = kernels.distribute(entries, box, self.routes) <= goal
+        in_turn = np.abs(box.amount) if len(self.demand) > _MANY_PAIRS else np.empty(0)
+        done = kernels.distribute(entries, box, self.routes, in_turn) <= goal
         return at, 0.0 if done else min(least, excess)
 
     def _step(

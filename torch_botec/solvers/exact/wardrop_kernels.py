@@ -113,10 +113,11 @@ def take_stock(entries: Entries, routes: RouteColumns, shifts: Shifts) -> float:
 
 
 @loop
-def distribute(entries: Entries, shifts: Shifts, routes: RouteColumns) -> float:
+def distribute(entries: Entries, shifts: Shifts, routes: RouteColumns, left: Array) -> float:
     """Carry out the shifts, and return Σ ξ h (C − min C) after them.
 
-    All pairs on a detour move the same part of what they can.
+    All pairs on a detour move the same part of what they can. But if `left` has each detour's
+    amount, they move all that they can, in turn, until it is used up.
     """
     route, base, row, sign, offered = entries
     share, excess, staying, least, mean = routes.share, 0.0, 0.0, 0.0, 0.0
@@ -125,6 +126,10 @@ def distribute(entries: Entries, shifts: Shifts, routes: RouteColumns) -> float:
         if amount != 0:
             part = amount / (shifts.high[row[j]] if amount > 0 else shifts.low[row[j]])
             part = part if part < 1 else 1.0
+            if len(left) and part < 1:
+                can = routes.trips[base[j]] * (offered[j] if sign[j] * amount > 0 else own)
+                part = 1.0 if can <= left[row[j]] else left[row[j]] / can
+                left[row[j]] = left[row[j]] - can if part == 1 else 0.0
         if sign[j] * amount > 0:
             own, staying = own + part * offered[j], staying + (1 - part) * offered[j]
         else:
