@@ -69,6 +69,8 @@ class _Program:
             solver.update_settings(eps_abs=eps * size, eps_rel=eps)
             solver.warm_start(x, dual)
             found = solver.solve(raise_error=False)
+            if found.info.status == "interrupted":  # OSQP takes Ctrl-C for itself while it runs
+                raise KeyboardInterrupt
             if "infeasible" in found.info.status:
                 if attempt < 2:
                     continue

@@ -38,6 +38,7 @@ from .step_costs import StepCosts
 from .step_size import WINDOW, Choice, Schedule, swings
 
 _MOST_HALVINGS = 12
+_WORK_A_CALL = 500_000_000  # route entries times steps, so that Ctrl-C is heard
 
 
 class _Run(NamedTuple):
@@ -166,9 +167,11 @@ def _run_compiled(problem: LowerLevel, choice: Any, schedule: Schedule) -> _Run:
     arguments = (problem.table(), step_kernels.Steps(schedule.alpha, schedule.decay, problem.eta))
     tape = choice.new_tape(schedule.steps, record, WINDOW)
     out, t = np.zeros((choice.batch, 3, problem.simplices.num_links)), 0
+    stride = max(_WORK_A_CALL // (choice.batch * len(problem.simplices.incidence.links)), 1)
     while True:
         first, t = t, schedule.plan(t, out[:, 2])
-        choice.forward(*arguments, (first, t), tape, out)
+        for part in range(first, max(t, 1), stride):
+            choice.forward(*arguments, (part, min(part + stride, t)), tape, out)
         if t == schedule.steps:
             break
     if not np.isfinite(out.sum()):
