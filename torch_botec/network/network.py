@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 from collections.abc import Hashable, Iterable, Mapping
+from contextvars import ContextVar
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,8 @@ from .turns import TURN_COLUMNS, gather_turns
 
 if TYPE_CHECKING:
     import networkx
+
+_closed_was_said = ContextVar("closed_was_said", default=False)  # of the original of a copy
 
 
 def _column(name: str) -> Any:
@@ -50,7 +53,8 @@ class Network:
             are added up, and trips within a zone are left out, both with a warning.
         length, fixed_price: Felt through `distance_factor` and `toll_factor`. A price is money.
         fixed_cost: Felt by all, in time units, but not travel time. Without classes it includes
-            the worth of `length` and `fixed_price`, and by default it is just that. Below 0, a subsidy.
+            the worth of `length` and `fixed_price`, and by default it is just that. Below 0,
+            it is a subsidy.
         preload: Flow in car units, such as buses, that congests a link and is not assigned.
         toll_factor, distance_factor: The time that a unit of money, or of length, is worth to
             travellers whose class does not say.
@@ -182,7 +186,7 @@ class Network:
         }
         checks.check_links(self._columns, self.describe_link)
         closed = np.flatnonzero(self._columns["free_flow_time"] == np.inf)
-        if len(closed):
+        if len(closed) and not _closed_was_said.get():
             names = listing(map(self.describe_link, closed.tolist()), len(closed), 5)
             warn(
                 f"{len(closed):,} closed link(s), with infinite time, will carry no flow: {names}."
@@ -419,6 +423,13 @@ class Network:
     def replace(self, **changes: Any) -> Network:
         """A copy with some of the constructor's arguments changed."""
         arguments = self.arguments()
+        said = _closed_was_said.set("free_flow_time" not in changes)
+        try:
+            return self._replaced(arguments, changes)
+        finally:
+            _closed_was_said.reset(said)
+
+    def _replaced(self, arguments: dict[str, Any], changes: dict[str, Any]) -> Network:
         if "tail" in changes or "head" in changes:
             nodes = checks.as_ids(changes.get("tail", ())) + checks.as_ids(changes.get("head", ()))
             arguments["zones"] = {node: node for node in nodes} | self._zones

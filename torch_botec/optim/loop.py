@@ -213,8 +213,9 @@ class Loop:
             if found.objective.requires_grad:
                 return found, torch.autograd.grad(found.objective, self.problem.y)[0]
         except ConvergenceError as error:
-            # One wild trial should not cost a search what its other descents have found.
-            if len(self.descents) == 1 or self.problem.scenario_ranks.size > 1:
+            # One wild trial should not cost a search what it has found so far.
+            found_any = any(descent.counts and descent.record for descent in self.descents)
+            if not found_any or self.problem.scenario_ranks.size > 1:
                 raise
             warn(
                 f"A descent ends early at iteration {len(self.history)}: {error}",
@@ -248,7 +249,7 @@ class Loop:
             "residual": float(found.equilibrium.residual.max()),
             "seconds": seconds,
         }
-        record |= problem.watched() | probed
+        record |= {name: float(own) for name, own in (problem.watched() | probed).items()}
         self.history.append(record)
         if problem.scaled and descent.evaluations == 0:
             reach = _FIRST_MOVE if isinstance(settings.method, str) else 1.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from ..network.network import Network
 from ..network.routes import first_routes
 from .constraints.box import Box
 from .constraints.constraint import Constraint
+from .identity import parts_of
 from .ranks import Ranks
 
 Loss = Callable[[Equilibrium, Tensor], Tensor]
@@ -68,6 +70,7 @@ class Problem(nn.Module):
     scaled = True  # if not, optimisers see the gradient as it is, as in the paper
     floor = -math.inf  # no decision does better, so the search may stop there
     most_starts = 40
+    title = "Optimisation"  # of its report
 
     def __init__(
         self,
@@ -88,7 +91,7 @@ class Problem(nn.Module):
         self.scenario_ranks = Ranks(distributed)
         scenarios = None if callable(demand) else demand
         self._curve: Curve | None = demand if callable(demand) else None
-        self.demand, self.weights = _scenarios(
+        self.demand, self.weights = checked_scenarios(
             network, scenarios, weights, self.scenario_ranks.size
         )
         if elastic is not None and self.is_elastic:
@@ -150,6 +153,14 @@ class Problem(nn.Module):
 
     def watched(self) -> dict[str, float]:
         """A few named entries of the decision, for the history."""
+        return {}
+
+    def decided(self) -> Network:
+        """The network after the present decision, as far as a `Network` can hold that."""
+        return self.network
+
+    def link_decision(self) -> dict[str, Tensor]:
+        """The present decision by link, under names for a report's columns."""
         return {}
 
     def layer_inputs(self, decision: Tensor) -> dict[str, Any]:
@@ -233,10 +244,16 @@ class Problem(nn.Module):
                 found[f"the problem's {name}"] = float(
                     flat @ (2 + torch.arange(len(flat)).sin()).double()
                 )
-        return found
+        # The sums above are all that earlier checkpoints have. They miss small and nested changes.
+        found |= dict(parts_of("problem", self))
+        if not self.layer.grow_routes:
+            routes = self.layer.routes.on_links.incidence
+            found["the routes"] = float(zlib.crc32(routes.links.tobytes() + routes.start.tobytes()))
+        names = ("toll_factor", "distance_factor", "fixed_price")
+        return found | dict(parts_of("network", {k: getattr(self.network, k) for k in names}))
 
 
-def _scenarios(
+def checked_scenarios(
     network: Network, demand: Tensor | None, weights: Any, ranks: int
 ) -> tuple[Tensor | None, Tensor]:
     if demand is not None:

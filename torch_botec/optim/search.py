@@ -124,6 +124,19 @@ def _check(iterations: Any, starts: Any, tol: float, **series: Any) -> None:
             raise InputError(f"{name} is {values!r}. It must be a list of positive numbers.")
 
 
+def _require_feasible(path: checkpoints.PathLike, problem: Problem, points: list[Tensor]) -> None:
+    """An early checkpoint knows too little of its problem to notice every change of the bounds."""
+    constraint = problem.constraint
+    kept, constraint.multipliers = constraint.multipliers, None
+    moved = [float((constraint.project(y) - y).abs().max() / (1 + y.abs().max())) for y in points]
+    constraint.multipliers = kept
+    if max(moved, default=0.0) > 1e-6:
+        raise InputError(
+            f"{path} cannot be resumed: its decisions break the problem's present bounds. "
+            "Restore those, or start afresh."
+        )
+
+
 def optimize(
     problem: Problem,
     method: str | Callable[..., torch.optim.Optimizer] = "auto",
@@ -198,6 +211,7 @@ def optimize(
     stored = None if resume is None else checkpoints.load(resume)
     if resume is not None and stored is not None:
         checkpoints.require_same(resume, stored["identity"], identity)
+        _require_feasible(resume, problem, [descent["y"] for descent in stored["descents"]])
     hooks = (alpha, beta, callback, probe, checkpoint, identity)
     settings = Settings(method, scheduler, iterations, tol, keep_best, *hooks)
     good, step_size = problem.good_starts() if good_starts else [], layer.step_size

@@ -36,6 +36,8 @@ class CapacityDesign(Problem):
         options: Those of `Problem`.
     """
 
+    title = "Capacity design"
+
     def __init__(
         self,
         network: Network,
@@ -155,6 +157,12 @@ class CapacityDesign(Problem):
     def expansion(self) -> Tensor:
         """The added capacity of every link: (links,)."""
         return spread(self.network, self.index, self.decision.detach())
+
+    def decided(self) -> Network:
+        return self.network.replace(capacity=self.network.capacity + self.expansion)
+
+    def link_decision(self) -> dict[str, Tensor]:
+        return {"expansion": self.expansion}
 
     def spending(self, decision: Tensor) -> Tensor:
         """Σ price · expansion^(1 or 2), before θ."""

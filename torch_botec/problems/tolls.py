@@ -33,6 +33,8 @@ class TollSetting(Problem):
             value for the same trips.
     """
 
+    title = "Tolls"
+
     def __init__(
         self,
         network: Network,
@@ -84,6 +86,13 @@ class TollSetting(Problem):
     def toll(self) -> Tensor:
         """The toll of every link: (links,)."""
         return spread(self.network, self.index, self.decision.detach())
+
+    def decided(self) -> Network:
+        name = "fixed_price" if self.money else "fixed_cost"
+        return self.network.replace(**{name: getattr(self.network, name) + self.toll})
+
+    def link_decision(self) -> dict[str, Tensor]:
+        return {"toll": self.toll}
 
     def revenue(self, equilibrium: Equilibrium) -> float:
         """Σ vehicles · toll, in the tolls' unit."""

@@ -50,6 +50,8 @@ class SignalControl(Problem):
         options: Those of `Problem`.
     """
 
+    title = "Signal timings"
+
     def __init__(
         self,
         network: Network,
@@ -93,7 +95,7 @@ class SignalControl(Problem):
             decision = self._alternate(self._predicted)
         self.declare(decision / scale, layout.polyhedron(unit), scale)
         self._webster, self._webster_turning = self.y.detach().clone(), self._turning(decision)
-        self._webster_equilibrium = self._assign(**self.inputs(decision))
+        self.before = self._assign(**self.inputs(decision))  # under Webster's timings
 
     def _weights(self, name: str, values: Any) -> Tensor:
         column = checks.as_column(name, values, self.network.num_links, "link")
@@ -239,7 +241,7 @@ class SignalControl(Problem):
         return plan_of(self._fixed_flow * self.scale)
 
     def _at_webster_flows(self, decision: Tensor) -> Evaluation:
-        held, decision = self._webster_equilibrium, self.scenario_ranks.share(decision)
+        held, decision = self.before, self.scenario_ranks.share(decision)
         model = self._model(decision, self._webster_turning)
         rates = self._rates(held.link_flow, model, 1 / decision[0])
         return Evaluation(self.scenario_sum(torch.stack(list(rates.values())).sum(0)), {}, held)
@@ -251,7 +253,7 @@ class SignalControl(Problem):
         return held.y.detach()
 
     def _coordinated(self, cycle: float, generator: torch.Generator) -> Tensor:
-        flow = self._approach_flows(self._webster_equilibrium)
+        flow = self._approach_flows(self.before)
         decision = webster.timings(self.layout, flow, cycle)
         if self._platoons is not None and self._webster_turning is not None:
             turns = self._webster_turning[0].numpy()
