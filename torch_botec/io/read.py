@@ -25,6 +25,7 @@ from .sources import Folder, is_data, opened, single
 from .table import Table
 from .text import Source, fault, plain_name, read_text
 from .uses import UseTables
+from .write import AFTER
 from .zones import known_zones
 
 _COLUMNS = {*link_table.ALIASES, *demand_table.ALIASES, *node_table.ALIASES}
@@ -65,6 +66,8 @@ class _Reader:
         self.text, self.table = self._open_links(options)
         self.is_gmns = self.table is not None and link_table.is_gmns(self.table)
         self.is_ours = self.table is not None and link_table.is_ours(self.table)
+        if self.is_ours and found.path and (rest := found.path.parent / AFTER).is_dir():
+            self.folder = folder = opened(rest, "links")
         # The tables of GMNS, and our own, belong together even if only one of them is named.
         self.kin = folder if self.is_gmns or self.is_ours or self.is_whole else Folder("", [])
         if self.is_gmns or self.is_ours:

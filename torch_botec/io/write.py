@@ -17,6 +17,7 @@ from ..network.network import Network
 from ..storage import write_table
 from . import geo, tntp_writer
 
+AFTER = "network_after"  # the folder beside a report's links.csv that has the rest of its network
 Columns = dict[str, list[Any]]
 Tables = dict[str, Columns]
 _LINK_FIGURES = (

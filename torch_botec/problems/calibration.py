@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Hashable, Sequence
+from numbers import Real
 from typing import Any
 
 import torch
@@ -14,14 +15,17 @@ from ..errors import InputError
 from ..layer import Equilibrium
 from ..network.classes import FIGURES
 from ..network.network import Network
-from ..optim import Box, Problem
-from . import observations
+from ..optim import Box, Problem, optimize
+from . import count_checks, observations
 from .links import ChosenLinks
 from .observations import Given, Observed
 
 FITTED = ("demand", "capacity", "free_flow_time", "b", "power", "turn_penalty", *FIGURES)
 _SHARED_SPREAD = 100.0  # the many counts decide a factor that everything shares
 _WIDEST = {"power": math.log(4)}  # a factor's logarithm stays within this, or else within ln 100
+_PRIORS = (0.01, 0.03, 0.1, 0.25, 0.6)
+_FOLDS, _TRIAL_ITERATIONS = 5, 30
+_DEGREES = 4.0  # of freedom, in the robust loss
 _SOURCES = {"counts": "", "turn_counts": "turns_", "times": "times_"}  # and their errors' prefixes
 
 
@@ -35,23 +39,29 @@ class Calibration(Problem):
 
     Args:
         counts: Vehicles by link id or by (link id, class); or a CSV file with the columns link (or
-            tail and head), count, and perhaps class.
+            tail and head), count, and perhaps class. Several days are averaged, and blanks are
+            left out.
         fit: Any of "demand", "capacity", "free_flow_time", "b", "power", "turn_penalty", "pce",
             "toll_factor" and "distance_factor".
         turn_counts: Vehicles by (from link, to link), or a file with from_link, to_link and count.
         times: Travel times by link id or by OD pair, or a file with a column time.
         per_link: Give each link, and each turn, a factor of its own, too.
         prior: The standard deviation of the logarithm of a pair's or link's factor. That of
-            a zone's factor is half of it.
+            a zone's factor is half of it. "auto" chooses it by cross-validation.
+        robust: Weigh errors as Student's t does, so that a few bad counts cannot drag the fit.
         noise: The standard deviation of an average observation, over its value. It grows with the
             square root of the value.
         holdout: The share of each kind of observation that is kept out of the fit, or the ids of
             the links whose observations are.
         seed: Draws what is held out.
         options: `layer`, `loss` and `elastic`, as for `Problem`.
+
+    Attributes:
+        prior, validation: The prior in use, and with "auto", each one's cross-validated error.
     """
 
     most_starts = 2
+    title = "Calibration"
 
     def __init__(
         self,
@@ -62,7 +72,8 @@ class Calibration(Problem):
         turn_counts: Given | None = None,
         times: Given | None = None,
         per_link: bool = False,
-        prior: float = 0.25,
+        prior: float | str = 0.25,
+        robust: bool = False,
         noise: float = 0.05,
         holdout: float | Sequence[Hashable] = 0.2,
         seed: int = 0,
@@ -82,9 +93,11 @@ class Calibration(Problem):
             raise InputError("Only a class has a pce to fit. Give the network classes.")
         if self.demand is not None:
             raise InputError("Calibration takes no demand scenarios: the counts are of one.")
-        for name, value in (("prior", prior), ("noise", noise)):
-            if not value > 0:
-                raise InputError(f"{name} is {value!r}. It must be positive.")
+        if not (prior == "auto" or (isinstance(prior, Real) and prior > 0)):
+            raise InputError(f"prior is {prior!r}. It must be positive, or 'auto'.")
+        if not noise > 0:
+            raise InputError(f"noise is {noise!r}. It must be positive.")
+        self.robust = robust
         self.observed = self._observe(counts, turn_counts, times)
         self._held_out = self._hold_out(holdout, seed)
         self._deviation = {}
@@ -104,15 +117,55 @@ class Calibration(Problem):
         for name, groups in self._groups.items():
             for level, group in enumerate(groups):
                 size = int(group.max()) + 1
-                usual = prior if level == len(groups) - 1 else prior / 2
-                spreads.append(torch.full((size,), usual if level else _SHARED_SPREAD))
+                usual = 1.0 if level == len(groups) - 1 else 0.5
+                spreads.append(torch.full((size,), usual if level else 0.0))
                 widest.append(torch.full((size,), _WIDEST.get(name, math.log(100))))
-        self.spread, self._sizes = torch.cat(spreads).double(), [len(s) for s in spreads]
+        self._of_the_prior, self._sizes = torch.cat(spreads), [len(s) for s in spreads]
         # A factor on many trips moves the flows more, so its steps are shorter.
         sizes = torch.cat([g.bincount() for gs in self._groups.values() for g in gs])
         scale = sizes.clamp_min(1) ** -0.25
         limit = torch.cat(widest) / scale
-        self.declare(torch.zeros_like(self.spread), Box(-limit, limit), scale)
+        self.declare(torch.zeros_like(limit), Box(-limit, limit), scale)
+        self.validation: dict[float, float] = {}
+        if prior == "auto":
+            self.validation = self._cross_validate(seed)
+            prior = min(self.validation, key=self.validation.__getitem__)
+        self._weigh(float(prior))
+
+    def _weigh(self, prior: float) -> None:
+        own = self._of_the_prior
+        self.prior, self.spread = prior, torch.where(own > 0, prior * own, _SHARED_SPREAD).double()
+
+    def _cross_validate(self, seed: int) -> dict[float, float]:
+        """Each prior's error on observations that its fit did not see, over their mean value.
+
+        Those that are held out play no part, so they still judge the choice.
+        """
+        random, held_out, used = torch.Generator().manual_seed(seed), self._held_out, self._used
+        folds = {
+            k: torch.randperm(len(out), generator=random) % _FOLDS for k, out in held_out.items()
+        }
+        if used < 2 * _FOLDS:
+            raise InputError(f"prior='auto' needs {2 * _FOLDS} observations, and there are {used}.")
+        errors = dict.fromkeys(_PRIORS, 0.0)
+        for fold in range(_FOLDS):
+            self._held_out = {name: out | (folds[name] == fold) for name, out in held_out.items()}
+            self._used = sum(int((~out).sum()) for out in self._held_out.values())
+            self.y.data.zero_()
+            for prior in _PRIORS:  # each starts from the fit of the stricter one before
+                self._weigh(prior)
+                optimize(self, iterations=_TRIAL_ITERATIONS, starts=1, continuation=[])
+                found = self.wardrop().equilibrium
+                for name, own in self.observed.items():
+                    unseen = (folds[name] == fold) & ~held_out[name]
+                    error = (own.model(found) - own.values)[unseen] / own.values[
+                        ~held_out[name]
+                    ].mean()
+                    errors[prior] += float(error.square().sum()) / used
+        self._held_out, self._used = held_out, used
+        self.y.data.zero_()
+        self.layer.reset()
+        return {prior: error**0.5 for prior, error in errors.items()}
 
     def _observe(
         self, counts: Given | None, turn_counts: Given | None, times: Given | None
@@ -188,6 +241,25 @@ class Calibration(Problem):
             changes |= {name: values[0] for name, values in figures.items()}
         return network.replace(**changes)
 
+    def decided(self) -> Network:
+        return self.fitted()
+
+    def scores(self, equilibrium: Equilibrium) -> dict[str, list[Any]]:
+        """A table of the fit to the link counts, beside the prior's and that of their mean alone.
+
+        It warns if the fit does not beat both on the held-out counts, or on all if none is.
+        """
+        return count_checks.scores(self._counts(), self.held_out, equilibrium, self.before)
+
+    def bad_counts(self, equilibrium: Equilibrium) -> dict[str, list[Any]]:
+        """The link counts that the network cannot reconcile, with the reason for each."""
+        return count_checks.bad_counts(self._counts(), self.deviation, self.held_out, equilibrium)
+
+    def _counts(self) -> Observed:
+        if "counts" not in self.observed:
+            raise InputError("This calibration has no link counts. See `errors` for the others.")
+        return self.observed["counts"]
+
     def errors(self, equilibrium: Equilibrium) -> dict[str, float]:
         """The root mean square error of the "fitted" counts, and of any "held_out" ones.
 
@@ -212,18 +284,14 @@ class Calibration(Problem):
         parts = {}
         for name, own in self.observed.items():
             error = (own.model(equilibrium) - own.values) / self._deviation[name]
-            parts[name] = error[~self._held_out[name]].square().sum() / self._used
+            squares = error[~self._held_out[name]].square()
+            if self.robust:
+                squares = _DEGREES * (squares / _DEGREES).log1p()
+            parts[name] = squares.sum() / self._used
         return parts
 
     def penalty(self, decision: Tensor) -> dict[str, Tensor]:
         return {"prior": (decision / self.spread).square().sum() / self._used}
-
-    def checkpoint_identity(self) -> dict[str, Any]:
-        found = super().checkpoint_identity()
-        for name, own in self.observed.items():
-            weight = 2 + torch.arange(len(own.values)).sin().double()
-            found[f"the {name}"] = float(weight @ (own.values + own.kind + self._held_out[name]))
-        return found
 
     def random_start(self, generator: torch.Generator) -> Tensor:
         return (super().random_start(generator) - 0.5) * self.spread.clamp_max(1) / self.scale

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from ..io.observed import read_observed
+from ..errors import InputError, listing, warn
+from ..io.observed import mean_of_days, read_observed
 from ..layer import Equilibrium
 from ..network import checks
 from ..network.network import Network
@@ -34,22 +34,33 @@ def _in_row(name: str, row: int, message: str) -> InputError:
     return InputError(f"{name}, row {row + 1}: {message}")
 
 
+def _among(rows: list[int], refuse: Refuse, row: int, message: str) -> InputError:
+    return refuse(rows[row], message)
+
+
 def _rows(network: Network, name: str, given: Given) -> tuple[list[Any], Tensor, Refuse]:
     """The keys, the values, and a way to name a row in an error."""
     if isinstance(given, Mapping):
         keys = list(checks.as_ids(given))
-        values = checks.as_column(name, list(given.values()), len(keys), "observation")
+        days = (checks.as_array(name, own, "observation").ravel() for own in given.values())
+        values = np.array([mean_of_days(own) for own in days])
         refuse: Refuse = partial(_in_row, name)
     else:
         keys, values, refuse = read_observed(network, given, name)
-    if not keys:
-        raise InputError(f"{name} is empty. Give at least one.")
+    blank = np.isnan(values)
+    if blank.all():
+        raise InputError(f"{name} is empty, or blank throughout. Give at least one value.")
+    if blank.any():
+        names = listing((keys[row] for row in blank.nonzero()[0]), int(blank.sum()))
+        warn(
+            f"{blank.sum():,} of the {name.replace('_', ' ')} are blank, and are left out: {names}."
+        )
+    rows = (~blank).nonzero()[0].tolist()
+    keys, values, refuse = [keys[row] for row in rows], values[rows], partial(_among, rows, refuse)
     what = "time" if name == "times" else "count"
     for row in np.flatnonzero(~((values >= 0) & (values < np.inf))).tolist()[:1]:
         link = network.has_link(keys[row])
         place = network.describe_link(network.link_index(keys[row])) if link else keys[row]
-        if np.isnan(values[row]):
-            raise refuse(row, f"{place} has no {what}. Give it one, or remove the row.")
         raise refuse(row, f"{place} has {what} {values[row]:g}. It must be finite, and 0 or more.")
     return keys, torch.from_numpy(values), refuse
 
