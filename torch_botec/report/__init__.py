@@ -1,12 +1,14 @@
-"""Tables, maps and plots. A picture is a matplotlib `Figure`, which needs no screen."""
+"""Tables, maps, plots and the report page. A picture is a matplotlib `Figure`."""
 
 from ..storage import write_table
 from .maps import load_map
 from .plots import objective_plot
+from .report import Report
 from .signal_plots import timing_diagram
 from .tables import class_table, link_table, pair_table, timing_table, turn_table
 
 __all__ = [
+    "Report",
     "class_table",
     "link_table",
     "load_map",
