@@ -12,16 +12,51 @@ class NetworkConfig:
     path: str | None = None
     demand: str | None = None
     nodes: str | None = None
-    toll_factor: float = 0.0
-    distance_factor: float = 0.0
+    toll_factor: float | None = None
+    distance_factor: float | None = None
+    classes: Any = None
+    turns: str | None = None
+    u_turns: bool | None = None
+    unlisted_turns: str | None = None
     columns: dict[str, str] = field(default_factory=dict)
     length_unit: str | None = None
     speed_unit: str | None = None
+    capacity_per_lane: bool | None = None
+    capacity_factor: float | None = None
+    time_of_day: str | None = None
     matrix: str | None = None
     lookup: str | None = None
     through_zones: bool | None = None
     drop_unreachable: bool = False
     encoding: str | None = None
+    decimal: str | None = None
+
+
+@dataclass
+class ChangeConfig:
+    price: Any = None
+    preload: Any = None
+    closed: Any = None
+
+
+@dataclass
+class ElasticConfig:
+    elasticity: Any = None
+    share: Any = None
+    scale: Any = None
+
+
+@dataclass
+class AssignConfig:
+    system_optimum: bool = False
+
+
+@dataclass
+class OutputConfig:
+    skims: bool | None = None
+    select_link: Any = None
+    all_turns: bool = False
+    time_unit: str | None = None
 
 
 @dataclass
@@ -82,14 +117,19 @@ class TollsConfig:
     links: Any = None
     lower: Any = 0.0
     upper: Any = None
+    money: bool = False
+    objective: str | None = None
 
 
 @dataclass
 class CalibrateConfig:
     counts: str | None = None
+    turn_counts: str | None = None
+    times: str | None = None
     fit: Any = "demand"
     per_link: bool = False
-    prior: float = 0.25
+    prior: Any = 0.25
+    robust: bool = False
     noise: float = 0.05
     holdout: Any = 0.2
 
@@ -138,6 +178,8 @@ class Config:
     threads: int | None = None
     progress: bool = True
     network: NetworkConfig = field(default_factory=NetworkConfig)
+    change: ChangeConfig = field(default_factory=ChangeConfig)
+    elastic: ElasticConfig = field(default_factory=ElasticConfig)
     scenarios: ScenariosConfig = field(default_factory=ScenariosConfig)
     routes: RoutesConfig = field(default_factory=RoutesConfig)
     layer: LayerConfig = field(default_factory=LayerConfig)
@@ -145,12 +187,14 @@ class Config:
     scheduler: dict[str, Any] = field(default_factory=_no_target)
     loss: dict[str, Any] = field(default_factory=_no_target)
     search: SearchConfig = field(default_factory=SearchConfig)
+    assign: AssignConfig = field(default_factory=AssignConfig)
     design: DesignConfig = field(default_factory=DesignConfig)
     tolls: TollsConfig = field(default_factory=TollsConfig)
     calibrate: CalibrateConfig = field(default_factory=CalibrateConfig)
     signals: SignalsConfig = field(default_factory=SignalsConfig)
     convergence: ConvergenceConfig = field(default_factory=ConvergenceConfig)
     diagnostics: DiagnosticsConfig = field(default_factory=DiagnosticsConfig)
+    output: OutputConfig = field(default_factory=OutputConfig)
 
 
 def register() -> None:
