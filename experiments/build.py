@@ -12,25 +12,26 @@ from typing import Any
 
 import torch
 from hydra.utils import get_object, instantiate
-from torch import Tensor, distributed
+from torch import distributed
 
-from torch_botec import datasets
-from torch_botec.conf.schema import Config, NetworkConfig
+from torch_botec.conf.schema import Config
 from torch_botec.errors import InputError
-from torch_botec.io import read_network, read_routes, read_scenarios
+from torch_botec.io import read_routes
 from torch_botec.layer import TrafficEquilibriumLayer
 from torch_botec.network.network import Network
 from torch_botec.network.routes import first_routes, shortest_routes
 
+from . import model
+
 _SEARCH = "iterations resume scheduler loss search diagnostics"
 _SECTIONS = {
-    "paper": f"design scenarios {_SEARCH}",
-    "design": f"design scenarios {_SEARCH}",
-    "tolls": f"tolls scenarios {_SEARCH}",
+    "paper": f"design scenarios elastic {_SEARCH}",
+    "design": f"design scenarios elastic {_SEARCH}",
+    "tolls": f"tolls scenarios elastic {_SEARCH}",
     "signals": f"signals scenarios {_SEARCH}",
-    "calibrate": f"calibrate {_SEARCH}",
+    "calibrate": f"calibrate elastic {_SEARCH}",
     "convergence": "design convergence iterations scheduler loss search",
-    "assign": "",
+    "assign": "assign scenarios elastic",
 }
 
 
@@ -43,10 +44,18 @@ def flatten(config: Any, prefix: str = "") -> dict[str, Any]:
     return found
 
 
+def _unused_sections(config: Config) -> set[str]:
+    return set(" ".join(_SECTIONS.values()).split()) - set(_SECTIONS[config.experiment].split())
+
+
+def settings_in_use(config: Config) -> dict[str, Any]:
+    unused = _unused_sections(config)
+    return {k: v for k, v in flatten(config).items() if k.partition(".")[0] not in unused}
+
+
 def check_sections(config: Config) -> None:
     """Refuse a key that the experiment would pass over."""
-    usual = flatten(Config())
-    unused = set(" ".join(_SECTIONS.values()).split()) - set(_SECTIONS[config.experiment].split())
+    usual, unused = flatten(Config()), _unused_sections(config)
     for key, value in flatten(config).items():
         section = key.partition(".")[0]
         if section in unused and value != usual.get(key):
@@ -54,32 +63,6 @@ def check_sections(config: Config) -> None:
             raise InputError(
                 f"{key} has no effect on experiment={config.experiment}. It is for {users}."
             )
-
-
-def network_and_demand(config: Config) -> tuple[Network, Tensor | None]:
-    """The network, and its demand scenarios if there are any."""
-    options, scenarios, demand = asdict(config.network), config.scenarios, None
-    name = options.pop("name")
-    if name != "files":
-        changed = [f"network.{k}" for k, v in options.items() if v != getattr(NetworkConfig(), k)]
-        if changed or scenarios.files:
-            raise InputError(f"{(*changed, 'scenarios.files')[0]} needs network=files. Add that.")
-        if name not in datasets.__all__:
-            raise InputError(f"network.name is {name!r}. Choose a network with network=NAME.")
-        network = getattr(datasets, name)()
-    elif options["path"] is None:
-        raise InputError("network=files needs network.path, the link file or its folder.")
-    elif scenarios.files:
-        if options.pop("demand") or scenarios.factors:
-            raise InputError("scenarios.files replaces network.demand and scenarios.factors.")
-        network, demand = read_scenarios(demands=scenarios.files, **options)
-    else:
-        network = read_network(**options)
-    if not network.num_pairs:
-        raise InputError(f"{options['path']} comes without trips. Give them as network.demand.")
-    if scenarios.factors:
-        demand = torch.tensor(scenarios.factors, dtype=torch.float64)[:, None] * network.demand
-    return network, demand
 
 
 def layer(config: Config, network: Network) -> TrafficEquilibriumLayer:
@@ -115,9 +98,11 @@ def target(name: str, node: dict[str, Any], *later: Any) -> Callable[..., Any] |
     return instantiate(node | {"_partial_": True}, _convert_="all")
 
 
-def problem_options(config: Config) -> dict[str, Any]:
-    """The arguments that every problem takes."""
-    network, demand = network_and_demand(config)
+def problem_options(config: Config, say: Callable[[Network], None]) -> dict[str, Any]:
+    """The arguments that every problem takes. `say` gets the network as it was read."""
+    network, demand = model.network_and_demand(config)
+    say(network)
+    network = model.changed(config, network)
     loss = target("loss", config.loss, "equilibrium", "decision")
     if isinstance(loss, partial) and inspect.isclass(loss.func):
         loss = loss()
@@ -126,6 +111,7 @@ def problem_options(config: Config) -> dict[str, Any]:
         "layer": layer(config, network),
         "loss": loss,
         "demand": demand,
+        "elastic": model.elastic(config, network),
         "weights": config.scenarios.weights,
         "distributed": distributed.is_initialized(),
     }

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 
 from torch_botec.conf.schema import Config
-from torch_botec.errors import InputError, warn
-from torch_botec.layer import assign
+from torch_botec.errors import InputError, listing, warn
+from torch_botec.layer import Equilibrium, assign
 from torch_botec.network.network import Network
 from torch_botec.problems import Calibration
-from torch_botec.report import maps, plots
+from torch_botec.report import Report, plots, summary, tables
 
 from . import build, optimising
 from .output import Output
@@ -42,38 +42,67 @@ def _simulated_counts(config: Config, network: Network) -> dict[Any, float]:
     )
 
 
+def _report_counts(
+    output: Output, problem: Calibration, before: Equilibrium, after: Equilibrium, report: Report
+) -> dict[str, Any]:
+    network, counts = problem.network, problem.observed["counts"]
+    count: list[float | None] = [None] * network.num_links
+    held_out: list[bool | None] = [None] * network.num_links
+    for row in (counts.kind < 0).nonzero()[:, 0].tolist():
+        link = int(counts.link[row])
+        count[link], held_out[link] = float(counts.values[row]), bool(problem.held_out[row])
+    fitted = {name: report.links[name] for name in problem.fit if name in report.links}
+    report.add_columns(**fitted, count=count, held_out=held_out)
+    seen = {"Before": counts.model(before), "After": counts.model(after)}
+    output.figure("counts", plots.counts(counts.values, seen, problem.held_out))
+    scores, bad = problem.scores(after), problem.bad_counts(after)
+    report.tables |= {"count_fit": scores, "bad_counts": bad}
+    for first in range(0, len(scores["model"]), 3):
+        fit, prior, mean = map(summary.figure, scores["error"][first : first + 3])
+        r_squared = scores["r_squared"][first]
+        report.lines.append(
+            f"On the {scores['counts'][first]} counts, the root mean square error goes from "
+            f"{prior} "
+            f"to {fit}, where the mean count alone gives {mean}. GEH is below 5 for "
+            f"{scores['share_geh_below_5'][first]:.0%}"
+            + ("." if r_squared is None else f", and R² is {r_squared:.2f}.")
+        )
+    if bad["link"]:
+        report.lines.append(
+            f"The network cannot reconcile {summary.counted(len(bad['link']), 'count')}, on links "
+            f"{listing(bad['link'], len(bad['link']))}. bad_counts.csv says why."
+        )
+    return {"count_fit": scores, "bad_counts": bad["link"]}
+
+
 def run(config: Config, output: Output) -> None:
-    own, options = asdict(config.calibrate), build.problem_options(config)
+    own, options = asdict(config.calibrate), build.problem_options(config, output.read)
     network = options["network"]
-    if own["counts"] is None:
+    if all(own[name] is None for name in ("counts", "turn_counts", "times")):
         if config.network.name == "files":
             raise InputError("Give calibrate.counts, a CSV file with the columns link and count.")
         own["counts"] = _simulated_counts(config, network)
     problem = Calibration(**own, seed=config.seed, **options)
-    before, after, result, lines = optimising.run(config, output, problem)
-    fitted, flow = problem.fitted(), after.equilibrium.link_flow
-    count: list[float | None] = [None] * network.num_links
-    held_out: list[bool | None] = [None] * network.num_links
-    for row, link in enumerate(problem.index.tolist()):
-        count[link], held_out[link] = float(problem.counts[row]), bool(problem.held_out[row])
-    columns = {name: getattr(fitted, name) for name in problem.fit if name != "demand"}
-    output.links(
-        network, flow, after.equilibrium.link_time, **columns, count=count, held_out=held_out
-    )
+    before, after, result, report, notes = optimising.run(config, output, problem)
     if "demand" in problem.fit:
-        output.pairs("demand", network, demand=fitted.demand, prior=network.demand)
-    flows = {"Before": before.equilibrium.link_flow, "After": flow}
-    ratios = {"Before": flows["Before"] / network.capacity, "After": flow / fitted.capacity}
-    output.figure("map", maps.load_map(network, ratios))
-    seen = {name: values[problem.index] for name, values in flows.items()}
-    output.figure("counts", plots.counts(problem.counts, seen, problem.held_out))
+        report.tables["demand"] = tables.pair_table(
+            network, demand=report.network.demand, prior=network.demand
+        )
+    report.lines = []
+    if "counts" in problem.observed:
+        result |= _report_counts(output, problem, before.equilibrium, after.equilibrium, report)
     first, last = problem.errors(before.equilibrium), problem.errors(after.equilibrium)
     for name in last:
         result |= {f"initial_{name}_error": first[name], f"{name}_error": last[name]}
-        links = name.replace("_", "-")
-        lines.append(
-            f"Root mean square error on {links} links: {first[name]:.5g} -> {last[name]:.5g}."
-        )
+        if name.startswith(("turns_", "times_")):
+            kind, _, part = name.partition("_")
+            report.lines.append(
+                f"On the {part.replace('_', ' ')} {kind}, the root mean square error goes from "
+                f"{summary.figure(first[name])} to {summary.figure(last[name])}."
+            )
     factors = {name: float(factor.mean()) for name, factor in problem.factors().items()}
-    lines.append(f"Mean factors: {', '.join(f'{k} {v:.5g}' for k, v in factors.items())}.")
-    output.finish(result | {"mean_factors": factors}, lines)
+    changes = ", ".join(f"{name} by {value:.4g}" for name, value in factors.items())
+    report.lines.append(f"On average, the fit multiplies {changes}.")
+    if problem.validation:
+        report.lines.append(f"Cross-validation chose a prior of {problem.prior:g}.")
+    output.finish(result | {"mean_factors": factors, "prior": problem.prior}, report, notes)

@@ -9,18 +9,17 @@ import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import hydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torch_botec.conf import schema
 
-from . import job, sweep
+from . import arguments, interrupt, job, sweep
 from .build import flatten
+from .remedies import for_the_command
 
 _EXTRAS = {"joblib": "joblib", "submitit": "slurm"}
 
@@ -31,50 +30,12 @@ def _task(config: DictConfig) -> None:
         job.run(config)
 
 
-def _key(argument: str) -> str:
-    return argument.partition("=")[0].lstrip("+~")
-
-
-def _stored_overrides(arguments: list[str]) -> list[str]:
-    """The overrides of the run or sweep that `resume=` names, unless they are given anew."""
-    given = {_key(argument): argument for argument in arguments}
-    if "resume" not in given:
-        return []
-    folder = Path(
-        str(OverridesParser.create().parse_override(given["resume"]).value())
-    ).expanduser()
-    folder = folder.parent if folder.is_file() else folder
-    stored: Any = []
-    if (folder / "multirun.yaml").is_file():
-        stored = ["-m", *OmegaConf.load(folder / "multirun.yaml").hydra.overrides.task]
-    elif (folder / ".hydra" / "overrides.yaml").is_file():
-        stored = OmegaConf.load(folder / ".hydra" / "overrides.yaml")
-    return [argument for argument in stored if _key(argument) not in given]
-
-
-def _complete(arguments: list[str]) -> list[str]:
-    arguments = _stored_overrides(arguments) + arguments
-    flags = [a for a in arguments if a in ("-m", "--multirun")]
-    arguments, extra = [a for a in arguments if a not in flags], []
-    if flags:
-        parser = OverridesParser.create()
-        overrides = [parser.parse_override(a) for a in arguments if "=" in a and a[0] != "-"]
-        same = [o.key_or_group for o in overrides if not o.is_sweep_override()]
-        extra.append(f"hydra.job.config.override_dirname.exclude_keys={same!r}")
-    elif job.under_torchrun() and os.environ["RANK"] != "0":
-        arguments = [a for a in arguments if _key(a) != "hydra.run.dir"]
-        extra += ["hydra.run.dir=.", "hydra.output_subdir=null"]
-    # The parser wants all overrides side by side.
-    first = next((i for i, a in enumerate(arguments) if "=" in a and a[0] != "-"), len(arguments))
-    return [*flags[:1], *arguments[:first], *extra, *arguments[first:]]
-
-
 def _explain(error: BaseException) -> str:
     """Hydra's message, without its internals."""
     if unknown := re.search(r"Could not override '([^']*)'", str(error)):
         keys = [*flatten(OmegaConf.structured(schema.Config)), "optimizer.lr", "launcher"]
         near = difflib.get_close_matches(unknown[1], keys, 1)
-        if unknown[1].startswith(("loss.", "optimizer.", "scheduler.", "network.columns.")):
+        if unknown[1].startswith(("loss.", "optimizer.", "scheduler.", "network.c")):
             return f"{unknown[1]} is not set yet. To add it, write +{unknown[1]}=..."
         advice = f"Did you mean {near[0]}?" if near else "`--cfg job` lists the keys."
         return f"There is no key {unknown[1]}. {advice}"
@@ -96,16 +57,25 @@ def _one_message() -> Iterator[None]:
     except (HydraException, OmegaConfBaseException) as error:
         sys.exit(f"Error: {_explain(error)}")
     except job.MISTAKES as error:
-        sys.exit(f"Error: {error}")
-    except KeyboardInterrupt:
-        sys.exit(130)
+        sys.exit(f"Error: {for_the_command(str(error))}")
+
+
+def _remove_if_empty(folder: Path | None) -> None:
+    if folder is not None:
+        with contextlib.suppress(OSError):
+            for own in (folder, folder.parent, folder.parent.parent):
+                own.rmdir()
 
 
 def main() -> None:
     schema.register()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that its errors arrive here
-    with _one_message(), sweep.watching() as succeeded:
-        sys.argv[1:] = _complete(sys.argv[1:])
-        _task()
+    with interrupt.stoppable(), _one_message(), sweep.watching() as succeeded:
+        sys.argv[1:], home, made = arguments.complete(sys.argv[1:])
+        try:
+            with contextlib.chdir(home or "."):
+                _task()
+        finally:
+            _remove_if_empty(made)
     if not all(succeeded):
         sys.exit(1)

@@ -17,7 +17,7 @@ from torch_botec.errors import ConvergenceError, InputError, warn
 from torch_botec.layer import PotentialLayer, TrafficEquilibriumLayer
 from torch_botec.optim import Box, optimize
 from torch_botec.problems import CapacityDesign
-from torch_botec.report import convergence_plots
+from torch_botec.report import Report, convergence_plots
 
 from . import build, design
 from .output import Output
@@ -164,7 +164,7 @@ def run(config: Config, output: Output) -> None:
         own.steps and own.theorem_steps
     ):
         raise InputError("The steps of the convergence section must be 1 or more.")
-    problem = design.make(config)
+    problem = design.make(config, output)
     study = Diagnostics.of(problem)
     constants = study.constants()
     _objectives(config, output, problem)
@@ -175,12 +175,8 @@ def run(config: Config, output: Output) -> None:
     _theorems(config, output, problem, constants.rate)
     found = optimize(problem, **build.search_options(config))
     after, error = problem.wardrop(), study.gradient_error()
-    output.links(
-        problem.network,
-        after.equilibrium.link_flow,
-        after.equilibrium.link_time,
-        expansion=problem.expansion,
-    )
+    options = output.report_options(problem.network)
+    report = Report.of(problem, found, after=after.equilibrium, **options)
     result = {
         "initial_objective": found.initial_objective,
         "objective": found.objective,
@@ -203,4 +199,4 @@ def run(config: Config, output: Output) -> None:
         )
     except ConvergenceError as shortfall:
         warn(str(shortfall))
-    output.finish(result | peaks, lines)
+    output.finish(result | peaks, report, lines)

@@ -21,10 +21,12 @@ from torch import distributed
 
 from torch_botec import progress
 from torch_botec.conf.schema import Config
-from torch_botec.errors import ConvergenceError, InputError
+from torch_botec.errors import ConvergenceError, InputError, warn
 
+from . import interrupt
 from .build import check_sections
 from .output import Output
+from .remedies import for_the_command
 
 MISTAKES = (InputError, ConvergenceError, OSError)
 
@@ -73,7 +75,18 @@ def _perform(config: Config, folder: Path, hydra: Any) -> None:
         config.resume = str(earlier) if earlier.is_dir() else None
     name = "design" if config.experiment == "paper" else config.experiment
     keys = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
-    with _ranks(config), Output(config, folder, keys) as output:
+    if not swept and name not in ("assign", "convergence"):
+        interrupt.resume_from(folder)
+    with _ranks(config), Output(config, folder) as output:
+        if (
+            config.network.name == "files"
+            and config.experiment == "paper"
+            and "experiment" not in keys
+        ):
+            warn(
+                "No experiment is named, so this runs the paper's capacity design on your network. "
+                "For its equilibrium, add experiment=assign. To confirm, add experiment=paper."
+            )
         import_module(f".{name}", __package__).run(config, output)
 
 
@@ -81,7 +94,11 @@ def _survive(job: Callable[[], None], folder: Path) -> None:
     try:
         job()
     except Exception as error:
-        text = f"{error}\n" if isinstance(error, MISTAKES) else traceback.format_exc()
+        text = (
+            f"{for_the_command(str(error))}\n"
+            if isinstance(error, MISTAKES)
+            else traceback.format_exc()
+        )
         print(f"Error in {folder.name}: {text}", end="", file=sys.stderr)
         (folder / "error.txt").write_text(text, encoding="utf-8")
 
@@ -120,7 +137,7 @@ def run(given: DictConfig) -> None:
     if hydra.mode != RunMode.MULTIRUN:
         job()
         return
-    for stale in ("error.txt", "result.json"):
+    for stale in ("error.txt", "result.json"):  # the summary reads these
         (folder / stale).unlink(missing_ok=True)
     if sys.platform == "linux":
         _isolate(job, folder)

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from torch_botec import progress
 from torch_botec.conf.schema import Config
@@ -15,7 +14,7 @@ from torch_botec.diagnostics import Diagnostics
 from torch_botec.errors import InputError, warn
 from torch_botec.optim import Evaluation, Problem, optimize
 from torch_botec.optim.search import default_iterations
-from torch_botec.report import plots
+from torch_botec.report import Report, plots
 
 from . import build
 from .output import Output
@@ -45,7 +44,8 @@ class Outcome(NamedTuple):
     before: Evaluation
     after: Evaluation
     result: dict[str, Any]
-    lines: list[str]
+    report: Report
+    notes: list[str]
 
 
 def _checkpoint_to_resume(config: Config) -> Path | None:
@@ -63,19 +63,14 @@ def _probe(problem: Problem, every: int, k: int) -> dict[str, float]:
     return {f"diagnostics/{name}": value for name, value in found.items()}
 
 
-def means(problem: Problem, found: Evaluation) -> tuple[Tensor, Tensor]:
-    """Link flows and times, averaged over the scenarios."""
-    return problem.scenario_mean(found.equilibrium.link_flow), problem.scenario_mean(
-        found.equilibrium.link_time
-    )
-
-
 def run(config: Config, output: Output, problem: Problem, **scalars: float) -> Outcome:
     """`scalars` are further results to draw as levels beside the objective's curve."""
     options, every = build.search_options(config), config.diagnostics.every
     if every < 0 or (every and len(problem.weights) > 1):
         raise InputError("diagnostics.every must be 0 or more, and 0 with several scenarios.")
     path, resume = output.folder / "checkpoint.pt", _checkpoint_to_resume(config)
+    if resume is None:
+        output.path(path.name)
     tags = {k: str(v) for k, v in build.flatten(config).items() if k.startswith(_TAGGED)}
     before = problem.wardrop()
     with output.bar(config.iterations or default_iterations(problem), config.experiment) as bar:
@@ -83,6 +78,7 @@ def run(config: Config, output: Output, problem: Problem, **scalars: float) -> O
 
         def log(record: dict[str, float]) -> None:
             nonlocal compiled
+            output.path(path.name)  # a checkpoint that is refused has by now left all as it was
             if compiled != progress.compilations:  # that time says nothing of the time to come
                 compiled = progress.compilations
                 bar.unpause()
@@ -94,11 +90,7 @@ def run(config: Config, output: Output, problem: Problem, **scalars: float) -> O
 
         probe = partial(_probe, problem, every) if every else None
         options |= {"callback": log, "probe": probe, "checkpoint": path, "resume": resume}
-        try:
-            found = optimize(problem, **options, tags=tags)
-        except KeyboardInterrupt:
-            bar.write(f"Stopped. To go on: torch-botec resume={output.folder}")
-            raise
+        found = optimize(problem, **options, tags=tags)
     with torch.no_grad():
         gap = max(
             problem.scenario_ranks.gather(float(problem.eval()().equilibrium.relative_gap().max()))
@@ -122,7 +114,6 @@ def run(config: Config, output: Output, problem: Problem, **scalars: float) -> O
         "status": found.status,
     }
     lines = [
-        f"{problem.network}",
         f"Objective: {found.initial_objective:.7g} -> {found.objective:.7g} in {len(history):,} "
         f"iterations. The best descent ended {_ENDINGS[found.status]}.",
         f"At Wardrop's equilibrium over all routes: {float(before.objective):.7g} -> {true:.7g}.",
@@ -132,4 +123,6 @@ def run(config: Config, output: Output, problem: Problem, **scalars: float) -> O
             f"That differs from what the optimiser saw by {true - found.objective:+.4g}: its layer "
             f"has a relative gap of {gap:.2g}. Judge the decision by the Wardrop figure."
         )
-    return Outcome(before, after, result | scalars, lines)
+    sides = {"before": before.equilibrium, "after": after.equilibrium}
+    report = Report.of(problem, found, **sides, **output.report_options(problem.network))
+    return Outcome(before, after, result | scalars, report, lines)

@@ -55,7 +55,7 @@ def _ratios(problem: SignalControl, flow: torch.Tensor) -> torch.Tensor:
 
 
 def run(config: Config, output: Output) -> None:
-    options = build.problem_options(config)
+    options = build.problem_options(config, output.read)
     network, model = options["network"], {key: getattr(config.signals, key) for key in _MODEL}
     signals = _signals(config, network)
     problem = SignalControl(signals=signals, **model, **options)
@@ -68,13 +68,15 @@ def run(config: Config, output: Output) -> None:
         problem.plan = plan
         found = problem.wardrop()
         levels[f"{name}_objective"] = float(found.objective)
-    ratios = {"Webster's timings": _ratios(problem, optimising.means(problem, found)[0])}
-    _, after, result, lines = optimising.run(config, output, problem, **levels)
-    plans["optimised"], (flow, time) = problem.plan, optimising.means(problem, after)
+    flows = {"Webster's timings": problem.scenario_mean(found.equilibrium.link_flow)}
+    ratios = {name: _ratios(problem, flow) for name, flow in flows.items()}
+    _, after, result, report, lines = optimising.run(config, output, problem, **levels)
+    plans["optimised"], flow = problem.plan, problem.scenario_mean(after.equilibrium.link_flow)
+    flows["Optimised"], ratios["Optimised"] = flow, _ratios(problem, flow)
     green = torch.full_like(flow, torch.nan)
     green[problem.index] = problem.plan.green[problem.layout.group]
-    output.links(network, flow, time, green=[None if g != g else g for g in green.tolist()])
-    output.figure("map", maps.load_map(network, ratios | {"Optimised": _ratios(problem, flow)}))
+    report.add_columns(green=[None if g != g else g for g in green.tolist()])
+    report.links["volume_over_capacity"] = ratios["Optimised"].nan_to_num(0.0, 0.0).tolist()
     rounded, drawn = {}, set(network.node_ids) <= network.coordinates.keys()
     for name in ("webster", "fixed_flow", "optimised"):
         problem.plan = plans[name]
@@ -88,17 +90,18 @@ def run(config: Config, output: Output) -> None:
             **found.parts,
             "travel_time": hours,
         }
-        if drawn and problem.demand is None:
-            export_sumo(problem, output.folder / "sumo" / name)
+        if drawn and problem.demand is None and not network.preload.any():
+            export_sumo(problem, output.path("sumo") / name)
     if output.active:
-        write_signals(signals, output.folder / "junctions.yaml")
-    output.table("plan", tables.timing_table(signals, whole))
+        write_signals(signals, output.path("junctions.yaml"))
+    report.tables["plan"] = tables.timing_table(signals, whole)
     output.figure("timing", signal_plots.timing_diagram(signals, whole))
     corridor = corridor or signal_plots.busiest_corridor(problem, found.equilibrium)
     output.figure("time_space", signal_plots.time_space(problem, whole, corridor))
     gains = [1 - result["wardrop_objective"] / level for level in levels.values()]
-    lines += [
-        f"That is {gains[1]:.1%} below Webster's timings ({levels['webster_objective']:.6g}), and "
+    report.lines += [
+        f"The objective is {gains[1]:.1%} below Webster's timings "
+        f"({levels['webster_objective']:.6g}), and "
         f"{gains[0]:.1%} below optimising with the flows held fixed "
         f"({levels['fixed_flow_objective']:.6g}).",
         f"In whole seconds, for {len(signals.junctions):,} junctions: "
@@ -106,10 +109,10 @@ def run(config: Config, output: Output) -> None:
         f"and an objective of {found.objective:.6g}.",
     ]
     if spilling := problem.spilling_links(found.equilibrium):
-        lines.append(
+        report.lines.append(
             f"Queues outgrow their street on {len(spilling):,} of {len(problem.index):,} "
             "approaches, so the real delay may be far higher. Raise signals.spillback_weight "
             "to shorten them."
         )
     own = {"period": problem.period, "rounded_plans": rounded, "spilling_links": spilling}
-    output.finish(result | own, lines)
+    output.finish(result | own, report, lines, maps.load_map(network, ratios, flows=flows))

@@ -6,6 +6,8 @@ import contextlib
 import csv
 import json
 import re
+import shlex
+import sys
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,8 +19,11 @@ from omegaconf import DictConfig, OmegaConf
 from torch_botec.report import plots
 from torch_botec.storage import write_table
 
+from . import interrupt
+
 _COLUMNS = ("initial_objective", "objective", "wardrop_objective", "relative_gap", "seconds")
 _succeeded: list[bool] = []
+_begun: list[Path] = []  # the folder of the sweep under way
 
 
 def run_name(overrides: str, number: object) -> str:
@@ -36,7 +41,24 @@ OmegaConf.register_new_resolver("run_name", run_name, replace=True)
 def watching() -> Iterator[list[bool]]:
     """Gives the list that says, once a sweep is over, whether each of its jobs succeeded."""
     _succeeded.clear()
-    yield _succeeded
+    _begun.clear()
+    try:
+        yield _succeeded
+    except Exception as error:
+        # The launcher gives up at the first job that times out or is lost.
+        if not (_begun and type(error).__module__.startswith(("submitit", "joblib"))):
+            raise
+        _summarise(_begun[0])
+        cause = (
+            "ran out of time"
+            if "timed-out" in str(error) or "timed out" in str(error)
+            else "did not finish"
+        )
+        sys.exit(
+            f"Error: a job {cause}, and others may still be running. To go on, perhaps with "
+            "a larger "
+            f"hydra.launcher.timeout_min: torch-botec {shlex.quote(f'resume={_begun[0]}')}"
+        )
 
 
 def _row(folder: Path) -> dict[str, Any]:
@@ -61,22 +83,27 @@ def _number(folder: Path) -> int:
     return int(OmegaConf.load(folder / ".hydra" / "hydra.yaml").hydra.job.num)
 
 
+def _summarise(top: Path) -> None:
+    folders = sorted((p.parents[1] for p in top.glob("*/.hydra/hydra.yaml")), key=_number)
+    if not folders:
+        return
+    rows = [_row(folder) for folder in folders]
+    _succeeded.extend(row["status"] == "done" for row in rows)
+    write_table(top / "summary.csv", {name: [row[name] for row in rows] for name in rows[0]})
+    cells = [[f"{v:.6g}" if isinstance(v, float) else v or "" for v in r.values()] for r in rows]
+    widths = [max(map(len, column)) for column in zip(rows[0], *cells, strict=True)]
+    print()
+    for line in (rows[0], *cells):
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
+    curves = {folder.name: _curve(folder) for folder in folders}
+    plots.comparison(rows, curves).savefig(top / "comparison.png")
+    print(f"\nWritten to {top}. To compare the runs: tensorboard --logdir {top}")
+
+
 class Summary(Callback):
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        _begun[:] = [Path(config.hydra.sweep.dir).absolute()]
+        interrupt.resume_from(_begun[0])
+
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        top = Path(config.hydra.sweep.dir)
-        folders = sorted((p.parents[1] for p in top.glob("*/.hydra/hydra.yaml")), key=_number)
-        if not folders:
-            return
-        rows = [_row(folder) for folder in folders]
-        _succeeded.extend(row["status"] == "done" for row in rows)
-        write_table(top / "summary.csv", {name: [row[name] for row in rows] for name in rows[0]})
-        cells = [
-            [f"{v:.6g}" if isinstance(v, float) else v or "" for v in r.values()] for r in rows
-        ]
-        widths = [max(map(len, column)) for column in zip(rows[0], *cells, strict=True)]
-        print()
-        for line in (rows[0], *cells):
-            print("  ".join(map(str.ljust, line, widths)).rstrip())
-        curves = {folder.name: _curve(folder) for folder in folders}
-        plots.comparison(rows, curves).savefig(top / "comparison.png")
-        print(f"\nWritten to {top}. To compare the runs: tensorboard --logdir {top}")
+        _summarise(Path(config.hydra.sweep.dir))
