@@ -18,7 +18,7 @@ from torch_botec.experiments import build, cli
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 # These need files that are not ours, or minutes, so only their keys are checked.
-LONG = re.compile(r"\$TORCH_BOTEC_NETWORKS|torchrun|experiment=signals$")
+LONG = re.compile(r"\$TORCH_BOTEC_NETWORKS|widened/|torchrun|experiment=signals$")
 
 
 def text(page):

@@ -35,6 +35,14 @@ def test_version_1_routes():
     assert set(tb.read_routes(tb.datasets.braess(), STORED / "routes_v1.csv")) == BRAESS_ROUTES
 
 
+def test_version_2_routes_have_classes():
+    car, truck = (tb.TravellerClass(name, {("a", "b"): 3}) for name in ("car", "truck"))
+    network = tb.Network("aa", "bb", free_flow_time=[1, 2], capacity=1, classes=[car, truck])
+    routes = tb.read_routes(network, STORED / "routes_v2.csv")
+    assert [route[2] for route in routes] == [(1,), (2,), (2,)]
+    assert routes.pair_index.tolist() == [0, 0, 1]
+
+
 def test_a_version_1_state_dict_brings_its_routes_and_warm_start():
     routes = tb.shortest_routes(tb.datasets.braess(), 1)
     layer = tb.TrafficEquilibriumLayer(routes, eta=0, steps=0, warm_start=True)

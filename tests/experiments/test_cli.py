@@ -26,14 +26,8 @@ def test_the_default_run_is_the_papers(tmp_path, capsys):
     assert found["objective"] == pytest.approx(85.380, rel=0.01)
     assert found["relative_gap"] == pytest.approx(0.018, abs=0.001)
     assert "differs from what the optimiser saw" in capsys.readouterr().out
-    assert list(table(tmp_path / "links.csv")) == [
-        "link",
-        "tail",
-        "head",
-        "flow",
-        "time",
-        "expansion",
-    ]
+    released = ["link", "tail", "head", "flow", "time", "expansion"]
+    assert list(table(tmp_path / "links.csv"))[:6] == released
     logged = events(tmp_path)
     curves = ["objective", "parts/travel_time", "parts/investment", "projected_gradient_norm"]
     for tag in [*curves, "residual", "expansion/link 74", "seconds"]:

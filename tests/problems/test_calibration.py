@@ -44,7 +44,7 @@ def test_held_out_counts_play_no_part_in_the_fit():
 
 @pytest.mark.parametrize(
     ("row", "message"),
-    [("2,-3", "line 3: link 2 .* count -3"), ("2,", "line 3: link 2 .* no count")],
+    [("2,-3", "line 3: link 2 .* count -3"), ("2,many", "line 3: .*many")],
 )
 def test_bad_counts_name_their_line(tmp_path, row, message):
     (tmp_path / "counts.csv").write_text(f"link,count\n1,4\n{row}\n")
