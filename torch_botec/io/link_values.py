@@ -80,6 +80,8 @@ def read_link_table(
     by_ends = bool(find_header(path, text, aliases, ("tail", "head"), {}))
     by_ends &= not find_header(path, text, aliases, ("link",), {})
     keys = ("tail", "head") if by_ends else ("link",)
+    if find_header(path, text, {"a": "", "b": "", "k": ""}, ("a", "b", "k"), {}):
+        harmless += "|[abk]"  # the design literature has its links and their prices in one table
     table = Table(path, aliases, (*keys, *required), text=text, harmless=harmless)
     if not len(table):
         raise table.error(None, "there are no rows under the header.")

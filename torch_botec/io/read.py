@@ -124,7 +124,8 @@ class _Reader:
             folder = opened(given, "classes")
             return ClassTable(self._take(given, "classes"), folder, self.options)
         beside = self.kin.find("classes") if self.is_ours else self.kin.find("mode_type")
-        if given is not None or has_demand or not self.is_whole or beside is None:
+        brings_trips = self.is_whole or self.is_ours
+        if given is not None or has_demand or not brings_trips or beside is None:
             return None
         return ClassTable(self._take(beside, "classes"), self.folder, self.options)
 
