@@ -9,7 +9,9 @@ one thread unless the row says otherwise, and after compilation.
 import argparse
 
 import assignment
+import fresno
 import jitter
+import planners
 import projection
 import recursion
 import region
@@ -29,6 +31,9 @@ PARTS = {
     "region-threads": region.two_threads,
     "chicago-regional": region.largest,
     "jitter": jitter.failures,
+    "classes": planners.classes_and_turns,
+    "reading": planners.reading,
+    "fresno": fresno.held_out_errors,
     "gradients": assignment.gradients,
     "design-step": assignment.design_step,
     "projection": projection.signal_plans,
