@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import partial
@@ -112,7 +113,9 @@ def changed(config: Config, network: Network) -> Network:
     if own.closed is not None:
         links = torch.tensor(network.link_indices(own.closed), dtype=torch.int64)
         changes["free_flow_time"] = network.free_flow_time.index_fill(0, links, torch.inf)
-    return network.replace(**changes, reading=network.reading) if changes else network
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"[\d,]+ closed link")  # as the user asked
+        return network.replace(**changes, reading=network.reading) if changes else network
 
 
 def _by_pair(network: Network, name: str, given: Any) -> Tensor:

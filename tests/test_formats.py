@@ -39,8 +39,7 @@ def test_version_2_routes_have_classes():
     car, truck = (tb.TravellerClass(name, {("a", "b"): 3}) for name in ("car", "truck"))
     network = tb.Network("aa", "bb", free_flow_time=[1, 2], capacity=1, classes=[car, truck])
     routes = tb.read_routes(network, STORED / "routes_v2.csv")
-    assert [route[2] for route in routes] == [(1,), (2,), (2,)]
-    assert routes.pair_index.tolist() == [0, 0, 1]
+    assert [route[2:] for route in routes] == [("car", (1,)), ("car", (2,)), ("truck", (2,))]
 
 
 def test_a_version_1_state_dict_brings_its_routes_and_warm_start():

@@ -14,6 +14,7 @@ in,0,1,0,1,0,1,0
 fast,1,2,10,100,1,1,4
 slow,1,2,20,200,1,1,6
 """
+CLASSES = "class,demand,pce,banned\ncar,../car.csv,1,\ntruck,../truck.csv,2,fast\n"
 
 
 @pytest.fixture
@@ -24,7 +25,7 @@ def town(tmp_path, monkeypatch):
         "nodes.csv": "node,lon,lat\n0,8.5,47.3\n1,8.6,47.3\n2,8.7,47.4\n",
         "car.csv": "origin,destination,trips\n0,2,300\n",
         "truck.csv": "origin,destination,trips\n0,2,100\n",
-        "more/classes.csv": "class,demand,pce,banned\ncar,../car.csv,1,\ntruck,../truck.csv,2,fast\n",
+        "more/classes.csv": CLASSES,
         "more/turns.csv": "from_link,to_link,penalty\nin,fast,4\n",
     }
     (tmp_path / "more").mkdir()

@@ -68,6 +68,7 @@ class _Reader:
         self.is_ours = self.table is not None and link_table.is_ours(self.table)
         if self.is_ours and found.path and (rest := found.path.parent / AFTER).is_dir():
             self.folder = folder = opened(rest, "links")
+        self.brings_trips = self.is_whole or self.is_ours
         # The tables of GMNS, and our own, belong together even if only one of them is named.
         self.kin = folder if self.is_gmns or self.is_ours or self.is_whole else Folder("", [])
         if self.is_gmns or self.is_ours:
@@ -124,8 +125,7 @@ class _Reader:
             folder = opened(given, "classes")
             return ClassTable(self._take(given, "classes"), folder, self.options)
         beside = self.kin.find("classes") if self.is_ours else self.kin.find("mode_type")
-        brings_trips = self.is_whole or self.is_ours
-        if given is not None or has_demand or not brings_trips or beside is None:
+        if given is not None or has_demand or not self.brings_trips or beside is None:
             return None
         return ClassTable(self._take(beside, "classes"), self.folder, self.options)
 
@@ -294,7 +294,7 @@ def read_network(
             )
         if listed and demand is not None:
             raise InputError("demand has no effect beside classes, which have their own. Drop one.")
-        if not listed and demand is None and reader.is_whole:
+        if not listed and demand is None and reader.brings_trips:
             demand = reader.folder.only("demand", "Pass the file itself as demand=.")
         is_zone = known_zones(links, places)
         trips = [reader.trips(own.demand, is_zone, own) for own in listed]
