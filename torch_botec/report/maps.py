@@ -87,10 +87,11 @@ def _amount(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _draw_change(axes: Any, layout: Layout, change: Array, widest: float) -> None:
+def _draw_change(axes: Any, layout: Layout, before: Array, after: Array, widest: float) -> None:
     from matplotlib.colors import to_rgba_array
 
-    top = np.abs(change).max() or 1.0
+    change = after - before
+    top = max(np.abs(change).max(), 0.01 * after.max()) or 1.0  # so that rounding does not show
     kind = np.where(np.abs(change) < 0.01 * top, 0, np.where(change > 0, 1, 2))
     widths, colours = 0.3 + widest * np.abs(change) / top, to_rgba_array(["0.8", MORE, LESS])[kind]
     _draw(axes, layout, widths, colours, np.argsort(widths))
@@ -142,7 +143,7 @@ def load_map(
         axes.set_title(text(f"{title} (outlined: {decision_name})"))
     figure.colorbar(scale, ax=axes, label="volume / capacity", shrink=0.6, extend="max")
     if compared:
-        _draw_change(all_axes[-1], layout, volumes[1] - volumes[0], widest)
+        _draw_change(all_axes[-1], layout, volumes[0], volumes[1], widest)
     for axes in all_axes if len(layout.nodes) <= _MOST_NAMED_NODES else ():
         _name_nodes(axes, network, layout.nodes)
     note = "Each direction is drawn on its right-hand side. " + INVENTED * layout.is_invented

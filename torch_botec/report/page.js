@@ -50,7 +50,7 @@ function loads(flows, ratios) {
 
 function difference() {
   const change = flow.map((value, link) => value - flowBefore[link]);
-  const most = largest(change);
+  const most = Math.max(largest(change), 0.01 * largest(flow)); // so that rounding does not show
   const kinds = [["about the same", "#ccd2d7"], ["less", data.colours.less], ["more", data.colours.more]];
   const kindOf = (link) => (Math.abs(change[link]) < 0.01 * most ? 0 : change[link] < 0 ? 1 : 2);
   const key = `Width is the change in flow, up to ${written(most)}.`;
@@ -114,7 +114,7 @@ if (name) {
   curves.push({ x, y: best, mode: "lines", name: "best so far", line: { shape: "hv", color: "#1d3f66" } });
   const room = 0.1 * (y[0] - least);
   const yaxis = name === "residual" ? { type: "log", exponentformat: "e" } : room > 0 ? { range: [least - room, y[0] + room] } : {};
-  const layout = { xaxis: { title: { text: "iteration" } }, yaxis: { ...yaxis, title: { text: name } }, margin: { t: 10 } };
+  const layout = { xaxis: { title: { text: "iteration" } }, yaxis: { ...yaxis, automargin: true, title: { text: name } }, margin: { t: 10 } };
   Plotly.newPlot("convergence", curves, layout, tools);
 } else {
   document.getElementById("convergence").outerHTML = "<p>No iterations were recorded.</p>";
