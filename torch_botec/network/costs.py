@@ -30,20 +30,37 @@ class _LinkCost(nn.Module):
     free_flow_time: Tensor
     capacity: Tensor
 
-    def _keep(self, name: str, value: Tensor | float, least: float, strict: bool = False) -> None:
-        if not isinstance(value, Tensor):
-            value = torch.tensor(value, dtype=torch.float64)
+    def __init__(self) -> None:
+        super().__init__()
+        self._limits: dict[str, tuple[float, bool]] = {}
+
+    def _require(self, name: str, value: Tensor, least: float, strict: bool) -> None:
         bad = ~(value > least if strict else value >= least)
         if bad.any():
             place = f" at link position {int(bad.nonzero()[0, -1])}" if value.ndim else ""
+            advice = " Keep it so while it is learned: see project_after_step."
             raise InputError(
                 f"{type(self).__name__}: {name} is {value[bad][0].item():g}{place}. "
                 f"It must be {'above' if strict else 'at least'} {least:g}."
+                + advice
+                * isinstance(value, nn.Parameter)
             )
+
+    def _keep(self, name: str, value: Tensor | float, least: float, strict: bool = False) -> None:
+        if not isinstance(value, Tensor):
+            value = torch.tensor(value, dtype=torch.float64)
+        self._require(name, value, least, strict)
+        self._limits[name] = least, strict
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
         else:
             self.register_buffer(name, value)
+
+    def _check_learned(self) -> None:
+        """An optimizer changes figures in place, after the constructor has checked them."""
+        for name, limit in self._limits.items():
+            if (value := getattr(self, name)).requires_grad:
+                self._require(name, value, *limit)
 
     def _free(self) -> Tensor:
         # A closed link carries no flow; the layer reports its infinite time.
@@ -67,12 +84,17 @@ class BPR(_LinkCost):
         self._keep("free_flow_time", free_flow_time, 0)
         self._keep("b", b, 0)
         self._keep("power", power, 0)
-        congestible = self._free() * self.b * self.power > 0
-        self._keep("capacity", torch.where(congestible, capacity, 1.0), 0, strict=True)
-        del self.capacity
+        self._require_capacity(capacity)
         self._keep("capacity", capacity, 0)
 
+    def _require_capacity(self, capacity: Tensor) -> None:
+        congestible = self._free() * self.b * self.power > 0
+        self._require("capacity", torch.where(congestible, capacity, 1.0), 0, strict=True)
+
     def forward(self, flow: Tensor) -> Tensor:
+        self._check_learned()
+        if self.capacity.requires_grad and not self.capacity.all():
+            self._require_capacity(self.capacity)
         return bpr_time(flow, self.capacity, self._free(), self.b, self.power)
 
 
@@ -93,6 +115,7 @@ class Conical(_LinkCost):
         self._keep("alpha", alpha, 1, strict=True)
 
     def forward(self, flow: Tensor) -> Tensor:
+        self._check_learned()
         beta = (2 * self.alpha - 1) / (2 * self.alpha - 2)
         spare = self.alpha * (1 - flow / self.capacity)
         return self._free() * (2 + (spare**2 + beta**2).sqrt() - spare - beta)
@@ -125,6 +148,7 @@ class Akcelik(_LinkCost):
         self._keep("units_per_hour", units_per_hour, 0, strict=True)
 
     def forward(self, flow: Tensor) -> Tensor:
+        self._check_learned()
         ratio = flow / self.capacity
         noise = 8 * self.delay * ratio / (self.capacity * self.period)
         hours = self.period / 4 * (ratio - 1 + ((ratio - 1) ** 2 + noise).sqrt())
