@@ -8,13 +8,17 @@ import math
 from numbers import Integral, Real
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, listing
+from ..kernels.jit import Array
+from ..solvers import soundness
 from ..solvers.exact.solve import solve
-from ..solvers.lower_level import LowerLevel, Solution
+from ..solvers.lower_level import LowerLevel, Solution, keeping_saved_tensors
 from ..solvers.mirror_descent import growth, recursion
+from . import modes
 from .warm_start import WarmStart
 
 
@@ -23,6 +27,13 @@ def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[
     if torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+def rows_short(residuals: Array, problem: LowerLevel, tol: float) -> str:
+    """For a message: the rows of a batch that miss the tolerance."""
+    rows = np.argwhere(~(residuals <= tol).reshape(problem.batch)).tolist()
+    names = [own[0] if len(own) == 1 else tuple(own) for own in rows]
+    return f", in batch row {listing(names, len(names))}" if problem.batch and rows else ""
 
 
 class SolverLayer(WarmStart):
@@ -38,6 +49,7 @@ class SolverLayer(WarmStart):
     tol: float
     backward_tol: float
     max_iterations: int
+    _costs_must_rise = True
 
     def _check(self) -> None:
         """Refuse settings of which the solver can make no sense."""
@@ -81,7 +93,30 @@ class SolverLayer(WarmStart):
 
     def _solve(self, problem: LowerLevel) -> tuple[Solution, bool]:
         """The solution, and whether it is all that the settings ask for."""
-        if self.solver == "mirror_descent":
-            return recursion.solve(*self.descent_start(problem), self.steps, self.step_size), True
-        start = self._start(problem, finite=False)
-        return solve(problem, start, self.tol, self.backward_tol, self.max_iterations)
+        modes.refuse_forward_mode(problem)
+        is_exact = self.solver == "exact"
+        if is_exact:
+            start = self._start(problem, finite=False)
+            with keeping_saved_tensors():  # their number depends on the start
+                solution, converged = solve(
+                    problem, start, self.tol, self.backward_tol, self.max_iterations
+                )
+        else:
+            self._refuse_recomputing()
+            solution = recursion.solve(*self.descent_start(problem), self.steps, self.step_size)
+            converged = True
+        if problem.bpr is None:
+            costs = soundness.linearised(problem, solution.flow)
+            if is_exact:
+                soundness.require_separate_rows(costs)
+            if self._costs_must_rise:
+                soundness.require_rising(costs)
+        return solution, converged
+
+    def _refuse_recomputing(self) -> None:
+        if self.warm_start and self.training and modes.is_recomputing():
+            raise InputError(
+                "torch.utils.checkpoint would repeat these mirror-descent steps from a later warm "
+                "start, and give a wrong gradient. Call the layer outside the checkpoint, where "
+                "it keeps only a few link vectors a step, or set warm_start=False."
+            )

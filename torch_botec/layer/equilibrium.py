@@ -66,8 +66,8 @@ class Equilibrium:
         return self._cache[name]
 
     def _shaped(self, flat: Tensor) -> Tensor:
-        shaped = flat.reshape(self._batch + flat.shape[1:])
-        return shaped if shaped.dtype == self._dtype else shaped.to(self._dtype)
+        """A copy, so that an edit in place cannot reach what is read later."""
+        return flat.reshape(self._batch + flat.shape[1:]).to(self._dtype, copy=True)
 
     def _result(self, name: str, compute: Callable[[], Tensor]) -> Tensor:
         return self._once(name, lambda: self._shaped(compute()))

@@ -16,8 +16,9 @@ from ..kernels import simplices
 from ..kernels.incidence import Incidence, offsets
 from ..solvers.lower_level import LowerLevel, differentiating
 from ..solvers.mirror_descent import forward_mode
-from .base import SolverLayer, without_autocast
+from .base import SolverLayer, rows_short, without_autocast
 from .eager import eager
+from .modes import explaining_transforms
 
 Potential = Callable[[Tensor, Tensor], Tensor]
 
@@ -49,6 +50,8 @@ class PotentialLayer(SolverLayer):
         eta, steps, step_size, solver, tol, warm_start, backward_tol, max_iterations: As for
             `TrafficEquilibriumLayer`.
     """
+
+    _costs_must_rise = False  # a potential need be convex only along the simplices
 
     def __init__(
         self,
@@ -100,14 +103,15 @@ class PotentialLayer(SolverLayer):
     @eager
     def forward(self, y: Tensor) -> Tensor:
         """(..., n) -> the shares, (..., Σ sizes)."""
-        with without_autocast(y.device):
+        with without_autocast(y.device), explaining_transforms():
             problem = self.lower_level(y)
             solution, converged = self._solve(problem)
         shares = solution.flow.reshape(*problem.batch, -1).to(problem.dtype)
         if not converged and solution.residuals is not None:
             raise ConvergenceError(
                 f"The exact solver stopped at residual {solution.residuals[-1].max():.2g}, short "
-                f"of tol={self.tol:g}. Raise max_iterations or tol, pass y in float64, or check "
+                f"of tol={self.tol:g}{rows_short(solution.residuals[-1], problem, self.tol)}. "
+                "Raise max_iterations or tol, pass y in float64, or check "
                 "that the potential is convex. The last shares are this error's `equilibrium`.",
                 shares,
             )

@@ -15,10 +15,11 @@ from ..network.routes import Routes
 from ..solvers.lower_level import LowerLevel, Solution
 from ..solvers.mirror_descent import forward_mode
 from . import inputs, warm_start
-from .base import SolverLayer, without_autocast
+from .base import SolverLayer, rows_short, without_autocast
 from .eager import eager
 from .equilibrium import Equilibrium
 from .model import Call, Function, Settings, pose
+from .modes import explaining_transforms
 
 
 class TrafficEquilibriumLayer(SolverLayer):
@@ -160,7 +161,7 @@ class TrafficEquilibriumLayer(SolverLayer):
         given |= {"toll": toll, "price": price, "preload": preload, "turn_penalty": turn_penalty}
         given |= {"turn_capacity": turn_capacity, "turn_b": turn_b, "turn_power": turn_power}
         given |= {"pce": pce, "toll_factor": toll_factor, "distance_factor": distance_factor}
-        with without_autocast(self.logits.device):
+        with without_autocast(self.logits.device), explaining_transforms():
             call, dtype = self._prepare({**given, "demand": demand, "cost": cost, "closed": closed})
             call, solution, converged = self._settle(call)
         routes, problem = self.routes, call.problem
@@ -182,9 +183,10 @@ class TrafficEquilibriumLayer(SolverLayer):
             remedy = "Raise max_iterations or tol."
         else:
             remedy = "It no longer improves: raise tol, or check that costs do not fall with flow."
+        rows = rows_short(last.residual.numpy(), problem, self.tol)
         return (
             f"The exact solver stopped at residual {float(last.residual.max()):.2g} after "
-            f"{last.iterations:,} iterations, short of tol={self.tol:g}. {remedy} "
+            f"{last.iterations:,} iterations, short of tol={self.tol:g}{rows}. {remedy} "
             "The last iterate is this error's `equilibrium`."
         )
 

@@ -16,6 +16,7 @@ from ..network.routes import Routes
 from ..solvers.lower_level import LowerLevel, Solution
 from ..solvers.route_sets import carry
 from ..storage import FORMATS, check_version
+from .modes import is_recomputing
 
 _REVIVED_LOGIT = -14.0  # mirror descent could never move a share of exactly 0
 
@@ -55,7 +56,7 @@ class WarmStart(nn.Module):
 
     def _remember(self, problem: LowerLevel, solution: Solution) -> bool:
         """Keep the solution as the warm start, if that is due."""
-        if not (self.warm_start and self.training):
+        if not (self.warm_start and self.training) or is_recomputing():
             return False
         with torch.no_grad():
             logits = solution.logits().reshape(*problem.batch, -1)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 
 from ..errors import InputError
@@ -133,11 +134,17 @@ class _OrdinaryTensors(TorchFunctionMode):
         return func(*ordinary(args), **{k: ordinary(v) for k, v in (kwargs or {}).items()})
 
 
+def keeping_saved_tensors() -> AbstractContextManager[Any]:
+    """Under torch.utils.checkpoint, reading a saved tensor would start the whole call again."""
+    hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)  # noqa: SLF001
+    return nullcontext() if hooks is None else saved_tensors_hooks(Tensor.detach, Tensor.detach)
+
+
 @contextmanager
 def differentiating() -> Iterator[None]:
     """Turn autograd on, whatever mode the caller is in."""
     copies = _OrdinaryTensors() if torch.is_inference_mode_enabled() else nullcontext()
-    with torch.inference_mode(False), torch.enable_grad(), copies:
+    with torch.inference_mode(False), torch.enable_grad(), copies, keeping_saved_tensors():
         yield
 
 
@@ -235,6 +242,11 @@ def once_differentiable(backward: Callable[..., tuple[Any, ...]]) -> Callable[..
 
     @functools.wraps(backward)
     def guarded(ctx: Any, *grads: Tensor | None) -> tuple[Any, ...]:
+        if any(grad is not None and not torch._C._has_storage(grad) for grad in grads):  # noqa: SLF001
+            raise InputError(
+                "An equilibrium takes one backward pass at a time, since the compiled solvers "
+                "cannot read vmap's tensors. Leave out vectorize=True or is_grads_batched=True."
+            )
         saved = ctx.saved_tensors
         with torch.no_grad():
             results = backward(ctx, saved, *grads)
