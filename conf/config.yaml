@@ -21,7 +21,7 @@ hydra:
     template: |
       torch-botec [-m] experiment=NAME key=value ...
 
-      Traffic equilibrium as a PyTorch layer. Each run writes result.json, links.csv,
+      Traffic equilibrium as a PyTorch layer. Each run writes report.html, links.csv, result.json,
       pictures and TensorBoard events to a folder under outputs/, or multirun/ with -m.
 
       paper        Algorithm 1 of Goyal and Lamperski on Sioux Falls (the default)

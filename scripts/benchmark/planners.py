@@ -107,7 +107,7 @@ def classes_and_turns() -> Iterator[Row]:
         times = race({"ours": ours, "peer": partial(_keep, peer, results)}, 1)
         assert results[-1].converged
         congestible = (network.free_flow_time > 1e-6).numpy()  # elsewhere flows are not unique
-        agree(flow[congestible], np.array(results[-1].links.flow)[congestible], 1e-4, work)
+        agree(flow[congestible], np.array(results[-1].links.volume)[congestible], 1e-4, work)
         yield faster(work, times["ours"], "pytraf", times["peer"], 10)
 
 

@@ -73,8 +73,9 @@ class ClassTable:
         source = self.folder.by_name(name) if name else None
         if source is None and name and "vot" not in self.table:
             raise self.table.error(row, f"there is no file {name}. Check the path.")
-        if source is None and (name or len(self.names) > 1) and "vot" in self.table:
-            warn(f"{self.table.path}: class {self.names[row]} has no trips: {name!r} is missing.")
+        if source is None and (name or len(self.names) > 1):
+            cause = f"{name!r} is missing" if name else "its demand is blank"
+            warn(f"{self.table.path}: class {self.names[row]} has no trips: {cause}.")
         return source
 
     def classes(self, miles: float | None) -> list[TravellerClass]:

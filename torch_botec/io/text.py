@@ -107,7 +107,8 @@ def read_text(path: PathLike | Source, encoding: str | None = None) -> str:
         if data.startswith(signature):
             raise fault(path, None, f"is {kind}, which cannot be read here. Save it as CSV.")
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if not marked and b"\0" in data[:200].rstrip(b"\0"):
+    start = data[:200].rstrip(b"\0")
+    if not marked and start.count(0) > len(start) / 20:
         marked = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(marked or encoding or "utf-8")
@@ -121,6 +122,9 @@ def read_text(path: PathLike | Source, encoding: str | None = None) -> str:
     if not text.isascii() or "\x1a" in text:
         text = unicodedata.normalize("NFC", text.translate(_TIDY))
     text = re.sub(r"\r*\n|\r", "\n", text.rstrip("\0")) if "\r" in text else text.rstrip("\0")
+    if (nul := text.find("\0")) >= 0:
+        line = text.count("\n", 0, nul) + 1
+        raise fault(path, line, "there is a NUL byte. The file is damaged, or not text.")
     if not text.strip():
         raise fault(path, None, "is empty.")
     return text

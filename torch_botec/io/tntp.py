@@ -215,6 +215,8 @@ def read_links(path: Source, text: str, options: Options) -> Links:
             path, None, f"has no column {options.columns[absent[0]]!r}, given for {absent[0]}."
         )
     rows = _records(file, len(names))
+    if any(places.get(k, 99) >= max(map(len, rows)) for k in ("capacity", "free_flow_time")):
+        raise fault(path, file.body[0][0], "the rows give no capacity, or no free-flow time.")
 
     def column(name: str, convert: Callable[[str], Any]) -> list[Any]:
         at, known = places[name], dict[str, Any]()

@@ -68,3 +68,10 @@ def test_a_result_can_be_copied_before_and_after_its_routes_are_listed(duplicate
     before = duplicate(result)
     close(before.route_flow, result.route_flow)
     close(duplicate(result).select_link([16]), before.select_link([16]))
+
+
+def test_the_sparing_shifts_of_a_large_region_reach_the_same_equilibrium(monkeypatch):
+    monkeypatch.setattr("torch_botec.solvers.exact.wardrop._MANY_PAIRS", 0)
+    found = tb.assign(tb.datasets.sioux_falls(), gap=1e-11)
+    assert found.relative_gap() <= 1e-11
+    assert float(found.total_travel_time) == pytest.approx(7_480_225.3, rel=1e-7)  # published
