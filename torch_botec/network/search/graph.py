@@ -86,7 +86,9 @@ def adjacency(graph: Graph) -> Any:
     from scipy import sparse
 
     count = len(graph.start) - 1
-    return sparse.csr_matrix((np.ones(len(graph.tail)), (graph.tail, graph.head)), (count, count))
+    matrix = sparse.csr_matrix((np.ones(len(graph.tail)), (graph.tail, graph.head)), (count, count))
+    matrix.sum_duplicates()  # SciPy 1.13.0 leaves parallel links in, and its searches then hang
+    return matrix
 
 
 def reachable(states: States) -> Array:
