@@ -88,7 +88,7 @@ def _in_pytraf(network: tb.Network) -> Callable[[], Any]:
             len(through), origin[own], destination[own], network.demand.numpy()[own]
         )
         banned = list(network.classes[i].banned) if network.classes else []
-        allowed = ~np.isin(network.link_ids, banned)
+        allowed = np.array([link not in banned for link in network.link_ids])
         extra = (network.distance_factor[i] * network.length).numpy() * bool(network.classes)
         classes.append(pytraf.TrafficClass(trips, float(network.pce[i]), extra, allowed))
     options = {"gap": _GAP, "max_iter": 100_000, "threads": 1, "order": "shuffle"}
