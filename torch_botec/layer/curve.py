@@ -11,17 +11,11 @@ from torch import Tensor
 from ..errors import InputError
 from ..network.network import Network
 from ..solvers.lower_level import differentiating
+from .inputs import checked_result
 
 
 def trips_at(function: Callable[[Tensor], Tensor], cost: Tensor) -> Tensor:
-    trips = function(cost)
-    if not isinstance(trips, Tensor) or trips.shape[-1:] != cost.shape[-1:]:
-        got = f"shape {tuple(trips.shape)}" if isinstance(trips, Tensor) else type(trips).__name__
-        raise InputError(
-            f"demand returned {got} for costs of shape {tuple(cost.shape)}. "
-            "It must return a tensor with the trips of each OD pair."
-        )
-    return trips
+    return checked_result("demand", function(cost), "costs", cost, "the trips of each OD pair")
 
 
 class DemandCurve(NamedTuple):

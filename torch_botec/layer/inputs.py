@@ -201,6 +201,18 @@ def closed_links(network: Network, closed: Any) -> Array | None:
     return marked if marked.any() else None
 
 
+def checked_result(name: str, result: Any, given_name: str, given: Tensor, wanted: str) -> Tensor:
+    """What the user's function `name` returned must be a tensor as wide as what it was given."""
+    if not isinstance(result, Tensor) or result.shape[-1:] != given.shape[-1:]:
+        is_tensor = isinstance(result, Tensor)
+        got = f"shape {tuple(result.shape)}" if is_tensor else type(result).__name__
+        raise InputError(
+            f"{name} returned {got} for {given_name} of shape {tuple(given.shape)}. "
+            f"It must return a tensor with {wanted}."
+        )
+    return result
+
+
 @torch.no_grad()
 def probe(
     function: Callable[[Tensor], Tensor], trial: Tensor, dtypes: list[torch.dtype]

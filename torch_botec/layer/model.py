@@ -84,13 +84,7 @@ def _joined(links: Tensor, turns: Tensor) -> Tensor:
 
 
 def _call_cost(cost: Function, closed: Tensor | None, flow: Tensor) -> Tensor:
-    time = cost(flow)
-    if not isinstance(time, Tensor) or time.shape[-1:] != flow.shape[-1:]:
-        got = f"shape {tuple(time.shape)}" if isinstance(time, Tensor) else type(time).__name__
-        raise InputError(
-            f"cost returned {got} for link flows of shape {tuple(flow.shape)}. "
-            "It must return a tensor with one time for each link."
-        )
+    time = inputs.checked_result("cost", cost(flow), "link flows", flow, "one time for each link")
     return time if closed is None else time.masked_fill(closed, 0.0)
 
 
