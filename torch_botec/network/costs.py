@@ -9,7 +9,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
-from ..errors import InputError
+from .figures import FigureModule, as_figure
 
 __all__ = ["BPR", "Akcelik", "Conical"]
 
@@ -26,7 +26,8 @@ def bpr_time(
     return free_flow_time * (1 + b * load)
 
 
-class _LinkCost(nn.Module):
+class _LinkCost(FigureModule):
+    _unit = "link"
     free_flow_time: Tensor
     capacity: Tensor
 
@@ -35,26 +36,16 @@ class _LinkCost(nn.Module):
         self._limits: dict[str, tuple[float, bool]] = {}
 
     def _require(self, name: str, value: Tensor, least: float, strict: bool) -> None:
-        bad = ~(value > least if strict else value >= least)
-        if bad.any():
-            place = f" at link position {int(bad.nonzero()[0, -1])}" if value.ndim else ""
-            advice = " Keep it so while it is learned: see project_after_step."
-            raise InputError(
-                f"{type(self).__name__}: {name} is {value[bad][0].item():g}{place}. "
-                f"It must be {'above' if strict else 'at least'} {least:g}."
-                + advice
-                * isinstance(value, nn.Parameter)
-            )
+        remedy = f"It must be {'above' if strict else 'at least'} {least:g}."
+        if isinstance(value, nn.Parameter):
+            remedy += " Keep it so while it is learned: see project_after_step."
+        self._refuse(name, value, ~(value > least if strict else value >= least), remedy)
 
     def _keep(self, name: str, value: Tensor | float, least: float, strict: bool = False) -> None:
-        if not isinstance(value, Tensor):
-            value = torch.tensor(value, dtype=torch.float64)
+        value = as_figure(value)
         self._require(name, value, least, strict)
         self._limits[name] = least, strict
-        if isinstance(value, nn.Parameter):
-            self.register_parameter(name, value)
-        else:
-            self.register_buffer(name, value)
+        self._register(name, value)
 
     def _check_learned(self) -> None:
         """An optimizer changes figures in place, after the constructor has checked them."""

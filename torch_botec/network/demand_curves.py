@@ -9,31 +9,23 @@ from __future__ import annotations
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..errors import InputError
+from .figures import FigureModule, as_figure
 
 __all__ = ["BinaryLogit", "ConstantElasticity"]
 
 
-class _Curve(nn.Module):
+class _Curve(FigureModule):
+    _unit = "pair"
     trips: Tensor
     cost: Tensor
 
     def _keep(self, name: str, value: Tensor | float, least: float, most: float, rule: str) -> None:
-        if not isinstance(value, Tensor):
-            value = torch.tensor(value, dtype=torch.float64)
+        value = as_figure(value)
         bad = ~((value >= least) & (value <= most) & value.isfinite())
-        if bad.any():
-            place = f" at pair position {int(bad.nonzero()[0, -1])}" if value.ndim else ""
-            raise InputError(
-                f"{type(self).__name__}: {name} is {value[bad][0].item():g}{place}. "
-                f"It must be {rule}."
-            )
-        if isinstance(value, nn.Parameter):
-            self.register_parameter(name, value)
-        else:
-            self.register_buffer(name, value)
+        self._refuse(name, value, bad, f"It must be {rule}.")
+        self._register(name, value)
 
 
 class ConstantElasticity(_Curve):
