@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from ..network.network import Network
 
 _PIVOTS = 40
 INVENTED = "The network has no coordinates, so this layout is invented."
+# Inventing one takes seconds, and a report needs it for both its picture and its page.
+_invented_for: WeakKeyDictionary[Network, Array] = WeakKeyDictionary()
 
 
 class Layout(NamedTuple):
@@ -67,7 +70,9 @@ def _own_spots(network: Network) -> Array | None:
 def lay_out(network: Network, gap: float) -> Layout:
     """The two directions of a street stand apart by at most `gap` of the whole map's size."""
     own, (tail, head) = _own_spots(network), network.topology[:2]
-    spots, shapes = (_invented(network), {}) if own is None else (own, network.geometry)
+    if own is None and network not in _invented_for:
+        _invented_for[network] = _invented(network)
+    spots, shapes = (_invented_for[network], {}) if own is None else (own, network.geometry)
     scale = np.ones(2)
     if own is not None and is_degrees(spots):  # meridians draw together towards the poles
         scale[0] = np.cos(np.radians(spots[:, 1].mean()))

@@ -68,7 +68,7 @@ def _outline(axes: Any, layout: Layout, widths: Array, amounts: Array) -> None:
     )
     for link in changed if len(changed) <= _MOST_LABELS else ():
         spot = layout.middles[link] + 0.04 * layout.size * layout.headings[link, ::-1] * (1, -1)
-        words = f"{amounts[link]:,.0f}" if abs(amounts[link]) >= 100 else f"{amounts[link]:.3g}"
+        words = _amount(amounts[link])
         label = axes.annotate(
             words, spot, ha="center", va="center", color="navy", fontsize=8, zorder=5
         )
@@ -84,7 +84,7 @@ def _key(axes: Any, entries: Mapping[str, tuple[Any, float]]) -> None:
 
 
 def _amount(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 def _draw_change(axes: Any, layout: Layout, before: Array, after: Array, widest: float) -> None:

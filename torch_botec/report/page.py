@@ -87,7 +87,7 @@ def _rounded(values: Any, digits: int = 6) -> list[float | None]:
     return [float(f"{value:.{digits}g}") if math.isfinite(value) else None for value in values]
 
 
-def _data(report: Report, capacity_before: Tensor | None) -> dict[str, Any]:
+def _data(report: Report, ratio_before: Tensor | None) -> dict[str, Any]:
     network, links = report.network, report.links
     layout = lay_out(network, 0.004)
     corner, unit = layout.nodes.min(0), 1e6 / layout.size
@@ -106,14 +106,6 @@ def _data(report: Report, capacity_before: Tensor | None) -> dict[str, Any]:
     ]
     figures += [f"flow_{name}" for name in network.class_names]
     shown = {name: _rounded(links[name]) for name in figures if name in links}
-    before = None
-    if capacity_before is not None:
-        before = _rounded(
-            (
-                (capacity_before.new_tensor(links["flow_before"]) + network.preload)
-                / capacity_before
-            ).tolist()
-        )
     history = {}
     for name in ("objective", "residual"):
         if records := [record for record in report.history if name in record]:
@@ -132,7 +124,7 @@ def _data(report: Report, capacity_before: Tensor | None) -> dict[str, Any]:
         "middles": placed(layout.middles),
         "figures": shown,
         "labels": {name: escape(name.replace("_", " "), quote=False) for name in shown},
-        "ratioBefore": before,
+        "ratioBefore": None if ratio_before is None else _rounded(ratio_before.tolist()),
         "decided": changed_links(next(iter(report.decision.values()))) if report.decision else [],
         "colours": {"load": LOAD_COLOURS, "more": MORE, "less": LESS},
         "note": INVENTED if layout.is_invented else "",
@@ -140,7 +132,7 @@ def _data(report: Report, capacity_before: Tensor | None) -> dict[str, Any]:
     }
 
 
-def render(report: Report, capacity_before: Tensor | None) -> str:
+def render(report: Report, ratio_before: Tensor | None) -> str:
     from plotly.offline import get_plotlyjs
 
     sections = [_some_links(report)]
@@ -162,9 +154,7 @@ def render(report: Report, capacity_before: Tensor | None) -> str:
         sections="".join(f"<h2>{title}</h2>{content}" for title, content in sections),
         read=read,
         # With every < spelt out, no id can end the script.
-        data=json.dumps(_data(report, capacity_before), separators=(",", ":")).replace(
-            "<", "\\u003c"
-        ),
+        data=json.dumps(_data(report, ratio_before), separators=(",", ":")).replace("<", "\\u003c"),
         plotly=get_plotlyjs(),
         script=(own / "page.js").read_text(encoding="utf-8"),
     )

@@ -72,8 +72,12 @@ class Report:
         self.history: Sequence[Mapping[str, float]] = [
             {"iteration": k, "residual": value} for k, value in enumerate(rows)
         ]
-        self._capacity_before = None if before is None else before.network.capacity
         self.links, self.totals = self._links(after, before), self._totals(after, before)
+        self._ratio_before = None
+        if before is not None:
+            capacity = before.network.capacity
+            flow = capacity.new_tensor(self.links["flow_before"])
+            self._ratio_before = (flow + self.network.preload) / capacity
         self.tables = self._tables(after, before, select_link)
         self._skims = None
         if skims:
@@ -212,19 +216,17 @@ class Report:
         """Volume over capacity, with width for flow; before, after and the change."""
         flows = {"After": torch.tensor(self.links["flow"])}
         ratios = {"After": torch.tensor(self.links["volume_over_capacity"])}
-        if self._capacity_before is None:
+        if self._ratio_before is None:
             flows, ratios = ({"Equilibrium": own["After"]} for own in (flows, ratios))
         else:
             flows = {"Before": torch.tensor(self.links["flow_before"])} | flows
-            ratios = {
-                "Before": (flows["Before"] + self.network.preload) / self._capacity_before
-            } | ratios
+            ratios = {"Before": self._ratio_before} | ratios
         name, values = next(iter(self.decision.items()), ("", None))
         return maps.load_map(self.network, ratios, flows=flows, decision=values, decision_name=name)
 
     def page(self) -> str:
         """One HTML page that needs no other file, and no network."""
-        return page.render(self, self._capacity_before)
+        return page.render(self, self._ratio_before)
 
     def write_each(self, path: Callable[[str], Path]) -> None:
         """All but the picture. `path` gives the place for each file's name. It is not public."""
