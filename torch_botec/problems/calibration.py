@@ -108,7 +108,6 @@ class Calibration(Problem):
                     f"No positive value of {name} is left to fit. Add some, or hold out fewer."
                 )
             self._deviation[name] = noise * (mean * (own.values + 0.1 * mean)).sqrt()
-        self._used = sum(int((~out).sum()) for out in self._held_out.values())
         if "counts" in self.observed:
             self.index, self.counts = self.observed["counts"].link, self.observed["counts"].values
             self.held_out, self.deviation = self._held_out["counts"], self._deviation["counts"]
@@ -132,6 +131,11 @@ class Calibration(Problem):
             prior = min(self.validation, key=self.validation.__getitem__)
         self._weigh(float(prior))
 
+    @property
+    def _used(self) -> int:
+        """How many observations are fitted."""
+        return sum(int((~out).sum()) for out in self._held_out.values())
+
     def _weigh(self, prior: float) -> None:
         own = self._of_the_prior
         self.prior, self.spread = prior, torch.where(own > 0, prior * own, _SHARED_SPREAD).double()
@@ -150,7 +154,6 @@ class Calibration(Problem):
         errors = dict.fromkeys(_PRIORS, 0.0)
         for fold in range(_FOLDS):
             self._held_out = {name: out | (folds[name] == fold) for name, out in held_out.items()}
-            self._used = sum(int((~out).sum()) for out in self._held_out.values())
             self.y.data.zero_()
             for prior in _PRIORS:  # each starts from the fit of the stricter one before
                 self._weigh(prior)
@@ -162,7 +165,7 @@ class Calibration(Problem):
                         ~held_out[name]
                     ].mean()
                     errors[prior] += float(error.square().sum()) / used
-        self._held_out, self._used = held_out, used
+        self._held_out = held_out
         self.y.data.zero_()
         self.layer.reset()
         return {prior: error**0.5 for prior, error in errors.items()}
