@@ -215,7 +215,8 @@ def read_links(path: Source, text: str, options: Options) -> Links:
             path, None, f"has no column {options.columns[absent[0]]!r}, given for {absent[0]}."
         )
     rows = _records(file, len(names))
-    if any(places.get(k, 99) >= max(map(len, rows)) for k in ("capacity", "free_flow_time")):
+    width = max(map(len, rows))
+    if any(places.get(k, 99) >= width for k in ("capacity", "free_flow_time")):
         raise fault(path, file.body[0][0], "the rows give no capacity, or no free-flow time.")
 
     def column(name: str, convert: Callable[[str], Any]) -> list[Any]:
@@ -227,11 +228,7 @@ def read_links(path: Source, text: str, options: Options) -> Links:
         return [known[cell] for cell in cells]
 
     tail, head = column("tail", as_id), column("head", as_id)
-    wanted = [
-        k
-        for k in (*_STANDARD[2:], "preload")
-        if k != "speed" and places.get(k, 99) < max(map(len, rows))
-    ]
+    wanted = [k for k in (*_STANDARD[2:], "preload") if k != "speed" and places.get(k, 99) < width]
     values = {
         name.replace("toll", "fixed_price"): np.array(column(name, file.number)) for name in wanted
     }

@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 
 from ..errors import InputError, warn
+from ..network.turns import TURN_COLUMNS
 from .header import find_header
 from .ledger import ledger
 from .records import Links, Options, Turns
@@ -176,11 +177,8 @@ def read_turns(
         remedy = "a turn is delayed by its flow only in a file with from_link and to_link"
         ledger().left(source, "capacity", remedy)
         table.pass_over("turn_capacity")
-    figures = [table.numbers(name) for name in _FIGURES]
-    figures = [
-        np.where(np.isnan(own), usual, own)
-        for own, usual in zip(figures, (math.inf, 0.15, 4.0), strict=True)
-    ]
+    given = {name: table.numbers(name) for name in _FIGURES}
+    figures = [np.where(np.isnan(own), TURN_COLUMNS[name], own) for name, own in given.items()]
     penalties, uses = _penalties(table, is_movements, is_taplite), table.cells("turn_uses")
     result, places = Turns(source), dict[Turn, int]()
     ledger().took("turns", f"{source}: {len(table):,} rows")
