@@ -24,10 +24,14 @@ def resume_from(folder: Path) -> None:
     _folder[:] = [folder]
 
 
+def resume_command(folder: Path) -> str:
+    return f"torch-botec {shlex.quote(f'resume={folder}')}"
+
+
 def _say_once(turn: threading.Lock) -> None:
     if turn.acquire(blocking=False):
         how = (
-            f"To go on: torch-botec {shlex.quote(f'resume={_folder[0]}')}"
+            f"To go on: {resume_command(_folder[0])}"
             if _folder
             else "There is nothing to resume: run it again."
         )

@@ -6,7 +6,6 @@ import contextlib
 import csv
 import json
 import re
-import shlex
 import sys
 import zlib
 from collections.abc import Iterator
@@ -56,8 +55,7 @@ def watching() -> Iterator[list[bool]]:
         )
         sys.exit(
             f"Error: a job {cause}, and others may still be running. To go on, perhaps with "
-            "a larger "
-            f"hydra.launcher.timeout_min: torch-botec {shlex.quote(f'resume={_begun[0]}')}"
+            f"a larger hydra.launcher.timeout_min: {interrupt.resume_command(_begun[0])}"
         )
 
 
