@@ -22,6 +22,7 @@ from .build import flatten
 from .remedies import for_the_command
 
 _EXTRAS = {"joblib": "joblib", "submitit": "slurm"}
+_OPEN_SECTIONS = ("loss.", "optimizer.", "scheduler.", "network.columns.", "network.classes.")
 
 
 @hydra.main(config_path="pkg://torch_botec.conf", config_name="config", version_base="1.3")
@@ -35,7 +36,7 @@ def _explain(error: BaseException) -> str:
     if unknown := re.search(r"Could not override '([^']*)'", str(error)):
         keys = [*flatten(OmegaConf.structured(schema.Config)), "optimizer.lr", "launcher"]
         near = difflib.get_close_matches(unknown[1], keys, 1)
-        if unknown[1].startswith(("loss.", "optimizer.", "scheduler.", "network.c")):
+        if unknown[1].startswith(_OPEN_SECTIONS):
             return f"{unknown[1]} is not set yet. To add it, write +{unknown[1]}=..."
         advice = f"Did you mean {near[0]}?" if near else "`--cfg job` lists the keys."
         return f"There is no key {unknown[1]}. {advice}"

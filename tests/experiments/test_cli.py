@@ -173,3 +173,8 @@ def test_help_has_an_example_of_each_experiment(tmp_path):
     text = spawn(tmp_path, "--help").stdout
     for name in ("assign", "design", "tolls", "signals", "calibrate", "convergence"):
         assert f"torch-botec experiment={name} " in text
+
+
+def test_a_mistyped_network_key_gets_the_nearest_one(tmp_path):
+    with pytest.raises(SystemExit, match=r"Did you mean network\.capacity_factor\?"):
+        call(tmp_path, "network.capacity_factr=2")
