@@ -91,7 +91,7 @@ def _in_pytraf(network: tb.Network) -> Callable[[], Any]:
         allowed = np.array([link not in banned for link in network.link_ids])
         extra = (network.distance_factor[i] * network.length).numpy() * bool(network.classes)
         classes.append(pytraf.TrafficClass(trips, float(network.pce[i]), extra, allowed))
-    options = {"gap": _GAP, "max_iter": 100_000, "threads": 1, "order": "shuffle"}
+    options: dict[str, Any] = {"gap": _GAP, "max_iter": 100_000, "threads": 1, "order": "shuffle"}
     return partial(model.assign, classes, link_preload=network.preload.numpy(), **options)
 
 
