@@ -6,7 +6,7 @@ from support import ROOT
 # From the bottom up, as in docs/architecture.md.
 ORDER = [
     "errors progress",
-    "storage",
+    "storage autodiff",
     "kernels",
     "solvers",
     "network",
