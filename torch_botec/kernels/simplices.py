@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff.linear import Linear
 from .incidence import Incidence, gather, pair_of_route, scatter, split
 from .jit import Array
 
@@ -19,28 +20,6 @@ T = TypeVar("T")
 def uses_kernels(device: torch.device) -> bool:
     """Whether tensors on `device` go to the Numba kernels, or else to plain torch."""
     return device.type == "cpu"
-
-
-def to_array(tensor: Tensor) -> Array:
-    """A contiguous float64 array, which may share the tensor's memory."""
-    if tensor.dtype != torch.float64:
-        tensor = tensor.double()
-    return np.asarray(tensor.numpy(force=True), order="C")
-
-
-class _Product(torch.autograd.Function):
-    """P v or Pᵀv along the last dimension; each is the other's adjoint."""
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, incidence: Incidence, transposed: bool) -> Tensor:
-        ctx.incidence, ctx.transposed = incidence, transposed
-        product = scatter if transposed else gather
-        rows = [product(incidence, row) for row in to_array(values).reshape(-1, values.shape[-1])]
-        return torch.from_numpy(np.stack(rows).reshape(*values.shape[:-1], -1)).to(values.dtype)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
-        return _Product.apply(grads[0], ctx.incidence, not ctx.transposed), None, None
 
 
 class Simplices:
@@ -100,16 +79,20 @@ class Simplices:
     def _pick(self, values: Tensor, name: str) -> Tensor:
         return values.index_select(-1, self._index(name, values.device))
 
+    @property
+    def _product(self) -> Linear:
+        return Linear.of_vectors(partial(gather, self.incidence), partial(scatter, self.incidence))
+
     def route_sum(self, link_values: Tensor) -> Tensor:
         """Add up along routes, P c: (..., links) -> (..., routes)."""
         if uses_kernels(link_values.device):
-            return _Product.apply(link_values, self.incidence, False)
+            return self._product(link_values)
         return self._add(self._pick(link_values, "link"), "route", self.num_routes)
 
     def link_sum(self, route_values: Tensor) -> Tensor:
         """Load routes onto links, Pᵀf: (..., routes) -> (..., links)."""
         if uses_kernels(route_values.device):
-            return _Product.apply(route_values, self.incidence, True)
+            return self._product.transpose()(route_values)
         return self._add(self._pick(route_values, "route"), "link", self.num_links)
 
     def pair_sum(self, route_values: Tensor) -> Tensor:

@@ -177,7 +177,7 @@ _LN2_LOW = 7.371002565167799e-13
 
 @inline
 def exp_negative(x: Vector) -> Vector:
-    """exp(x) for x ≤ 0: x = k ln 2 + r, and a Taylor polynomial of degree 12 for |r| ≤ ½ ln 2."""
+    """exp(x) for x < 700: x = k ln 2 + r, and a Taylor polynomial of degree 12 for |r| ≤ ½ ln 2."""
     shifted = x * _LOG2_E + _ROUNDER
     k = shifted - _ROUNDER
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
