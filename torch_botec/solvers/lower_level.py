@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.graph import saved_tensors_hooks
-from torch.overrides import TorchFunctionMode
 
-from ..errors import InputError
+from ..autodiff.closures import rebuilt, tensors_in
+from ..autodiff.derivatives import Twin, pull, transposed, twinned
+from ..autodiff.linear import to_array
+from ..autodiff.modes import differentiating
+from ..errors import InputError, listing
+from ..kernels.bpr import TOLL
 from ..kernels.jit import Array
-from ..kernels.simplices import Simplices, to_array
+from ..kernels.simplices import Simplices
 from .fold import Fold
 from .route_sets import Search
 
@@ -38,25 +40,44 @@ class LowerLevel(NamedTuple):
     """
 
     simplices: Simplices
-    eta: float
+    eta: float  # the largest, if the rows differ
     weighted: bool  # is the weight w the demand (pair entropy), or 1 (traveller entropy)?
     batch: tuple[int, ...]
     dtype: torch.dtype  # of the flows that `time` takes
     demand: Tensor  # (flat batch, pairs); with a `curve`, where to start from
     time: Callable[[Tensor], Tensor]  # (*batch, resources) -> the same
     surcharge: Tensor  # tolls and fixed costs; broadcasts to (*batch, links)
-    bpr: tuple[Tensor, ...] | None  # capacity, free-flow time, b and power, if `time` is BPR
+    bpr: tuple[Tensor, ...] | None  # the rows of `kernels.bpr` but the toll, if they give `time`
     describe: Callable[[int], str]  # names a resource in messages
     fold: Fold = Fold()
     preload: Tensor | None = None  # what `time` adds to the resources' flows
     curve: Curve | None = None
     search: Search | None = None  # what finds new routes, if they may grow
     place: Array | None = None  # where the warm start's routes stand, if some are left out
+    dispersion: Tensor | None = None  # each row's η, (flat batch, 1), if it came as a tensor
+
+    def etas(self) -> Array:
+        """Each row's η: (flat batch,)."""
+        if self.dispersion is None:
+            return np.full(len(self.demand), self.eta)
+        return to_array(self.dispersion)[:, 0].copy()
+
+    def eta_column(self) -> Tensor | float:
+        """η with its graph. It broadcasts to (flat batch, n)."""
+        return self.eta if self.dispersion is None else self.dispersion
 
     @property
     def is_plain_bpr(self) -> bool:
         """Whether each link's cost is BPR in its own flow alone."""
         return self.bpr is not None and self.fold.resource is None and self.preload is None
+
+    def in_rows(self, flat: Sequence[int]) -> str:
+        """For a message: these rows of the flat batch, as the caller numbers them."""
+        if not self.batch or not len(flat):
+            return ""
+        rows = np.array(np.unravel_index(flat, self.batch)).T.tolist()
+        names = [own[0] if len(own) == 1 else tuple(own) for own in rows]
+        return f", in batch row {listing(names, len(names))}"
 
     def describe_link(self, link: int) -> str:
         return self.describe(link if self.fold.resource is None else int(self.fold.resource[link]))
@@ -91,16 +112,39 @@ class LowerLevel(NamedTuple):
 
     def requires_grad(self, flow: Tensor) -> bool:
         """Whether anything that the equilibrium depends on wants a gradient."""
-        if self.bpr is None:
-            return self.demand.requires_grad or self.link_cost(flow).requires_grad
-        inputs = (self.demand, self.surcharge, self.preload, *self.bpr)
-        return any(tensor is not None and tensor.requires_grad for tensor in inputs)
+        inputs = (self.demand, self.surcharge, self.preload, self.dispersion, *(self.bpr or ()))
+        if any(tensor is not None and tensor.requires_grad for tensor in inputs):
+            return True
+        return self.bpr is None and self.link_cost(flow).requires_grad
+
+    def inputs(self) -> list[Tensor]:
+        """All that wants a gradient, with what the user's functions close over."""
+        if self.bpr is None or self.curve is not None:
+            return tensors_in(self, lambda tensor: tensor.requires_grad)
+        given = (self.demand, self.surcharge, self.preload, self.dispersion, *self.bpr)
+        return list({id(t): t for t in given if t is not None and t.requires_grad}.values())
+
+    def with_twin(
+        self, outputs: Sequence[Tensor], twin: Callable[[LowerLevel, int], Sequence[Tensor]]
+    ) -> tuple[Tensor, ...]:
+        """Give further derivatives to `outputs`. twin(problem, order) computes them in torch."""
+        inputs = self.inputs()
+        return twinned(outputs, self.of_leaves(twin, inputs), inputs)
+
+    def of_leaves(
+        self, twin: Callable[[LowerLevel, int], Sequence[Tensor]], inputs: list[Tensor]
+    ) -> Twin:
+        return lambda leaves, order: twin(rebuilt(self, inputs, leaves), order)
+
+    def table_rows(self) -> tuple[Tensor, ...]:
+        assert self.bpr is not None
+        return *self.bpr[:TOLL], self.surcharge, *self.bpr[TOLL:]
 
     def table(self) -> Array:
-        """The BPR parameters and the surcharge, for the kernels: (flat batch, 5, links)."""
-        assert self.bpr is not None
-        table = np.empty((*self.batch, 5, self.surcharge.shape[-1]))
-        for row, tensor in enumerate((*self.bpr, self.surcharge)):
+        """The BPR parameters and the surcharge, for the kernels: (flat batch, rows, links)."""
+        rows = self.table_rows()
+        table = np.empty((*self.batch, len(rows), self.surcharge.shape[-1]))
+        for row, tensor in enumerate(rows):
             table[..., row, :] = tensor.numpy(force=True)
         return table.reshape(-1, *table.shape[-2:])
 
@@ -120,32 +164,6 @@ def require_finite(what: str, values: Tensor, flow: Tensor, describe: Callable[[
             f"{flow[row, link].item():g}. A cost must be finite and differentiable at every "
             "flow that the demand can put on a link."
         )
-
-
-class _OrdinaryTensors(TorchFunctionMode):
-    """Copies what was made in inference mode: autograd refuses it, and slopes need autograd."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def ordinary(value: Any) -> Any:
-            if type(value) in (list, tuple):
-                return type(value)(map(ordinary, value))
-            return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
-
-        return func(*ordinary(args), **{k: ordinary(v) for k, v in (kwargs or {}).items()})
-
-
-def keeping_saved_tensors() -> AbstractContextManager[Any]:
-    """Under torch.utils.checkpoint, reading a saved tensor would start the whole call again."""
-    hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)  # noqa: SLF001
-    return nullcontext() if hooks is None else saved_tensors_hooks(Tensor.detach, Tensor.detach)
-
-
-@contextmanager
-def differentiating() -> Iterator[None]:
-    """Turn autograd on, whatever mode the caller is in."""
-    copies = _OrdinaryTensors() if torch.is_inference_mode_enabled() else nullcontext()
-    with torch.inference_mode(False), torch.enable_grad(), copies, keeping_saved_tensors():
-        yield
 
 
 class Linearisation:
@@ -172,6 +190,15 @@ class Linearisation:
             if self.strict and torch.isfinite(cost_bar).all():
                 require_finite("slope", flow_bar, self.flow, self.problem.describe_link)
         return flow_bar
+
+    @cached_property
+    def _transposed(self) -> tuple[list[Tensor], list[Tensor]]:
+        with differentiating():
+            return transposed([self.cost], [self.flow])
+
+    def push(self, flow_dot: Tensor) -> Tensor:
+        """J ẋ: (flat batch, links) -> the same."""
+        return pull(*self._transposed, [flow_dot[None]])[0][0].nan_to_num(0.0, 0.0, 0.0)
 
     def diagonal(self) -> tuple[Tensor, bool]:
         """Jᵀ1, and whether that is all of J: a separable cost has Jᵀv = (Jᵀ1) ∘ v for every v."""
@@ -219,40 +246,12 @@ class Solution(NamedTuple):
     residuals: Array | None = None  # (iterations + 1, flat batch), from a solver with a tolerance
     backward: BackwardReport | None = None
     proportional: RouteFlows | None = None  # at Wardrop's equilibrium
+    converged: Array | None = None  # (flat batch,), unless all rows are
 
+    def mask(self) -> Tensor:
+        """Which rows have converged: (flat batch,)."""
+        found = np.ones(len(self.flow), bool) if self.converged is None else self.converged
+        return torch.tensor(found, device=self.flow.device)
 
-class _NoSecondDerivative(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, gradient: Tensor, *_: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *_: Tensor) -> None:
-        raise RuntimeError(
-            "An equilibrium is once differentiable: you cannot differentiate twice through it. "
-            "Take finite differences of the gradient for a second derivative."
-        )
-
-
-def once_differentiable(backward: Callable[..., tuple[Any, ...]]) -> Callable[..., tuple[Any, ...]]:
-    """Like torch's decorator, which lets a second derivative pass, wrong, if the loss is linear.
-
-    The first saved tensor must be an output: through it the refusal lies on every path to an input.
-    """
-
-    @functools.wraps(backward)
-    def guarded(ctx: Any, *grads: Tensor | None) -> tuple[Any, ...]:
-        if any(grad is not None and not torch._C._has_storage(grad) for grad in grads):  # noqa: SLF001
-            raise InputError(
-                "An equilibrium takes one backward pass at a time, since the compiled solvers "
-                "cannot read vmap's tensors. Leave out vectorize=True or is_grads_batched=True."
-            )
-        saved = ctx.saved_tensors
-        with torch.no_grad():
-            results = backward(ctx, saved, *grads)
-        if not torch.is_grad_enabled():
-            return results
-        anchors = [saved[0], *(g for g in grads if g is not None)]
-        return tuple(r if r is None else _NoSecondDerivative.apply(r, *anchors) for r in results)
-
-    return guarded
+    def short_rows(self) -> list[int]:
+        return (~self.mask()).nonzero()[:, 0].tolist()

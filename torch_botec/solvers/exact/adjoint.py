@@ -35,6 +35,11 @@ class Point(NamedTuple):
     fold: Fold
     slope: Array  # of the resources
     pull: Callable[[Array], Array] | None  # their Jᵀ, unless it is diag(slope)
+    push: Callable[[Array], Array] | None  # and their J
+
+    def transpose(self) -> Point:
+        """The point whose adjoints are this one's tangents."""
+        return self._replace(pull=self.push, push=self.pull)
 
     def pull_back(self, cost_bar: Array) -> Array:
         """Jᵀc̄, by link."""
@@ -58,12 +63,18 @@ def logit_adjoint(
     share_bar: Array | None,
     tol: float,
 ) -> Adjoint:
-    where, shares, fold = point.where, point.shares, point.fold
+    where, shares = point.where, point.shares
     push = -response(flow_bar)
     if share_bar is not None:
         push -= scatter(
             where.stripped, sharpness[where.pair] * shares * centred(where, shares, share_bar)
         )
+    return logit_settled(point, response, push, tol)
+
+
+def logit_settled(point: Point, response: Response, push: Array, tol: float) -> Adjoint:
+    """(I + S Jᵀ)⁻¹ push."""
+    fold = point.fold
     if not push.any():
         return Adjoint(push, 0, 0.0, True)
     if point.pull is not None:
@@ -82,7 +93,7 @@ def logit_adjoint(
 
 def wardrop_adjoint(point: Point, shifts: DetourSet, flow_bar: Array, tol: float) -> Adjoint:
     rows, slope = shifts.rows, point.fold.spread(point.slope)
-    if len(shifts) == 0:
+    if len(shifts) == 0 or not flow_bar.any():
         return Adjoint(np.zeros_like(flow_bar), 0, 0.0, True)
     right, size = -differences(rows, flow_bar), differences(rows, np.abs(flow_bar), 1.0)
     # Scaled to a unit diagonal, which is Jacobi's preconditioner.

@@ -107,11 +107,11 @@ class Cheapest:
             lists = chain([lists, forks.ways])
         return detours.DetourSet(lists, keys, route, base, where.num_links)
 
-    def choices(self) -> tuple[Forks, Ends, Array]:
+    def choices(self, searching: bool) -> tuple[Forks, Ends, Array]:
         """The routes over which the link flows can be spread.
 
-        A pair that the search does not serve, or any pair without one, gets a junction of its own,
-        after the others. Its ways are the routes of `where` that the third result lists.
+        A pair that the search does not serve, or any pair without `searching`, gets a junction of
+        its own, after the others. Its ways are the routes of `where` that the third result lists.
         """
         where, usable = self.where, self._loaded
         loaded = self.shares > 0
@@ -123,7 +123,7 @@ class Cheapest:
         forks = Forks(np.zeros(1, np.int64), nothing, nothing.length, nothing.length)
         unserved = np.full(where.num_pairs, -1)
         ends = Ends(LinkLists(0 * unserved, 0 * unserved, []), unserved, 0 * unserved)
-        if self.search is not None:
+        if self.search is not None and searching:
             travelled = loaded & (self.demand[where.pair] > 0)
             forks, found = self.search.forks(self.cost, self._ties(usable, slack, travelled), True)
             ends = found or ends

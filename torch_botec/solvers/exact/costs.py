@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import torch
 
+from ...autodiff.linear import to_array
 from ...kernels import bpr
 from ...kernels.jit import Array
-from ...kernels.simplices import to_array
 from ...kernels.threads import for_each
 from ..lower_level import Linearisation, LowerLevel, require_finite
 

@@ -8,18 +8,21 @@ not have, and at η > 0 its share would not be the curve's.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...autodiff.derivatives import pull, transposed
+from ...autodiff.linear import Linear, change, to_array
+from ...autodiff.modes import differentiating
 from ...errors import ConvergenceError
 from ...kernels.incidence import gather
 from ...kernels.jit import Array
-from ...kernels.simplices import to_array
-from ..lower_level import LowerLevel, Solution, differentiating, once_differentiable
+from ..lower_level import LowerLevel, Solution
 from . import implicit
+from .fixed_point import FixedPoint
 from .iterations import Outcome, equilibrate
 from .krylov import Krylov, norm, solve_unsymmetric
 from .logit_response import centred
@@ -73,57 +76,70 @@ class _Trial:
         for shares, cost in zip(self.outcome.shares, self.outcome.cost, strict=True):
             dearer = centred(where, shares, gather(where.stripped, cost))
             variances.append(np.bincount(where.pair, shares * dearer**2))
-        gain = _pulled(self.wanted, self.cost, -np.array(variances) / self.problem.eta)
+        gain = _pulled(self.wanted, self.cost, -np.array(variances) / self.problem.etas()[:, None])
         return (gain - _LARGEST_GAIN).clip(0.0)
 
     def newton_step(self) -> Tensor:
-        cheapest = implicit.cheapest_routes(self.problem, self.outcome)
-        point = implicit.FixedPoint(self.problem, self.outcome, cheapest, _ROUGH)
+        point, runaway = FixedPoint(self.problem, self.outcome, _ROUGH), self._runaway()
 
-        runaway = self._runaway()
-
-        def product(change: Array) -> Array:
-            rows = enumerate(change.reshape(self.trips.shape))
+        def product(step: Array) -> Array:
+            rows = enumerate(step.reshape(self.trips.shape))
             rise = np.array([point.cost_tangent(*row) for row in rows])
-            return _pulled(self.wanted, self.cost, rise) - runaway * change
+            return _pulled(self.wanted, self.cost, rise) - runaway * step
 
         tol = float(np.clip(self.residual.max(), 1e-3, 0.1))
         found = _invert(product, to_array(self.miss).ravel(), tol)
         return self.miss.new_tensor(found.solution).view_as(self.miss)
 
 
-def _with_graph(last: _Trial, tol: float) -> tuple[Tensor, Tensor]:
-    """D(u(ξ)), and the ξ that its graph starts from."""
-    assert last.problem.curve is not None
-    trips, where = last.trips.clone().requires_grad_(), last.outcome.where
-    found = implicit.solution(last.problem._replace(demand=trips), last.outcome, tol)
-    route_cost = where.route_sum(last.problem.cost_at(found.time))
-    return last.problem.curve(where.pair_sum(found.shares() * route_cost)), trips
+def _wanted(point: FixedPoint, problem: LowerLevel, trips: Tensor, order: int) -> Tensor:
+    """D(u(ξ))."""
+    assert problem.curve is not None
+    _, time, shares = implicit.twin(point, problem._replace(demand=trips), order)
+    where = point.outcome.where
+    return problem.curve(where.pair_sum(shares * where.route_sum(problem.cost_at(time))))
 
 
-class _Settled(torch.autograd.Function):
-    """D(u(ξ)) at a fixed ξ -> the ξ that settles. Autograd takes its adjoint on to the inputs."""
+class _Settling:
+    """(I − D′K)⁻¹ at the solution, and with it the derivatives, as in `implicit.twin`."""
 
-    @staticmethod
-    def forward(ctx: Any, solved: tuple[Tensor, Tensor, float], wanted: Tensor) -> Tensor:
-        ctx.wanted, ctx.trips, ctx.tol = solved
-        trips = ctx.trips.detach().clone()
-        ctx.save_for_backward(trips)
-        return trips
+    def __init__(self, last: _Trial, tol: float) -> None:
+        self.point, self.tol = FixedPoint(last.problem, last.outcome, 0.01 * tol), tol
+        self.trips = last.trips.clone().requires_grad_()
+        # A graph of its own, which is walked again and again, and which autograd never frees.
+        self._graph = [_wanted(self.point, last.problem, self.trips, 1)], [self.trips]
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, saved: Any, trips_bar: Tensor) -> Any:
-        if not trips_bar.isfinite().all():
-            return None, trips_bar
-        right = to_array(trips_bar).ravel()
-        found = _invert(lambda bar: _pulled(ctx.wanted, ctx.trips, bar), right, ctx.tol)
-        if not found.finished:
-            raise ConvergenceError(
-                f"The backward solve for the elastic demand stopped short of {ctx.tol:g}. "
-                "Raise backward_tol, or lower tol."
-            )
-        return None, trips_bar.new_tensor(found.solution).view_as(trips_bar)
+    @cached_property
+    def _transposed(self) -> tuple[list[Tensor], list[Tensor]]:
+        with differentiating():
+            return transposed(*self._graph)
+
+    def _solve(self, forward: bool, rights: Array) -> Array:
+        def product(values: Array) -> Array:
+            seed = self.trips.new_tensor(values).view(1, *self.trips.shape)
+            return to_array(
+                pull(*(self._transposed if forward else self._graph), [seed])[0]
+            ).ravel()
+
+        results = rights.copy()
+        for result in results:
+            if result.any() and np.isfinite(result.sum()):
+                found = _invert(product, result.ravel(), self.tol)
+                if not found.finished:
+                    raise ConvergenceError(
+                        f"The backward solve for the elastic demand stopped short of {self.tol:g}. "
+                        "Raise backward_tol, or lower tol."
+                    )
+                result[:] = found.solution.reshape(result.shape)
+        return results
+
+    def twin(self, problem: LowerLevel, order: int) -> tuple[Tensor, ...]:
+        """x, its times, h and ξ."""
+        settle = Linear(partial(self._solve, True), partial(self._solve, False), 2)
+        trips = self.trips.detach()
+        for _ in range(order):
+            trips = trips + settle(change(_wanted(self.point, problem, trips, order) - trips))
+        return *implicit.twin(self.point, problem._replace(demand=trips), order), trips
 
 
 def _wants_gradient(last: _Trial) -> bool:
@@ -135,8 +151,8 @@ def _wants_gradient(last: _Trial) -> bool:
 
 def solve(
     problem: LowerLevel, start: Array | None, tol: float, backward_tol: float, most: int
-) -> tuple[Solution, bool]:
-    """The last iterate, and whether both its routes and its demand meet `tol`."""
+) -> Solution:
+    """The last iterate. Both its routes and its demand must meet `tol`."""
     assert problem.curve is not None
     finest = min(tol, max(0.03 * tol, 1e-15 if problem.dtype == torch.float64 else tol))
 
@@ -155,22 +171,23 @@ def solve(
         residuals.append(np.maximum(trial.residual, routing))
         if residuals[-1].max() <= tol or step == min(most, _MOST_STEPS):
             break
-        if not trial.outcome.converged and routing.max() > tol:
+        if ((residuals[-1] <= tol) | (~trial.outcome.converged & (routing > tol))).all():
             break
-        before, change = trial, trial.newton_step()
+        before, move = trial, trial.newton_step()
         for _ in range(_MOST_RETREATS):
-            trial = attempt((before.trips + change).clamp_min(0.0), before)
+            trial = attempt((before.trips + move).clamp_min(0.0), before)
             moved = trial.trips - before.trips
             worse = (moved * trial.miss).sum(1) < -0.5 * (moved * before.miss).sum(1).abs()
             worse &= torch.from_numpy(trial.residual > 10 * routing).to(worse.device)
             if not worse.any():
                 break
-            change = torch.where(worse[:, None], 0.5 * change, change)
-    converged, trips = bool(residuals[-1].max() <= tol), trial.trips
-    outcome = trial.outcome._replace(converged=converged)
+            move = torch.where(worse[:, None], 0.5 * move, move)
+    history = np.array(residuals)
+    trial.outcome = outcome = trial.outcome._replace(converged=history[-1] <= tol)
     if torch.is_grad_enabled() and _wants_gradient(trial):
-        # One graph is walked again and again by the backward solve, and autograd frees the other.
-        inner, outer = (_with_graph(trial, 0.01 * backward_tol) for _ in range(2))
-        trips = _Settled.apply((*inner, backward_tol), outer[0])
-    found = implicit.solution(problem._replace(demand=trips), outcome, backward_tol)
-    return found._replace(iterations=len(residuals) - 1, residuals=np.array(residuals)), converged
+        settling = _Settling(trial, backward_tol)
+        *routed, trips = trial.problem.with_twin(settling.twin(trial.problem, 1), settling.twin)
+        found = implicit.packed(problem._replace(demand=trips), outcome, settling.point, (*routed,))
+    else:
+        found = implicit.solution(trial.problem, outcome, backward_tol)
+    return found._replace(iterations=len(history) - 1, residuals=history)

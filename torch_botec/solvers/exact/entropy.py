@@ -44,20 +44,20 @@ class Proportions:
         keys = detours.keys_of(forks.ways, detours.link_keys(self.num_links))
         other = np.flatnonzero(first != np.arange(len(first)))
         self.detours = detours.DetourSet(forks.ways, keys, other, first[other], self.num_links)
-        self._ones = np.ones(len(first))
+        self._ones, self._factored = np.ones(len(first)), False
         self._ending = np.bincount(ends.before, demand, len(forks.start))
         self.allowed = _TOLERANCE * fold.add(link_flow).max()
         self._solve(fold.add(link_flow - ends.routes.load(demand, self.num_links)))
 
-    def _way_values(self, link_values: Array) -> Array:
+    def way_values_of(self, link_values: Array) -> Array:
         """What each way has more than its junction's first, from values by resource."""
         found, result = self.detours, np.zeros(len(self._ones))
         link_values = self.fold.spread(link_values)
         result[found.route] = found.sign * detours.differences(found.rows, link_values)[found.row]
         return result
 
-    def _link_values(self, way_values: Array) -> Array:
-        """The transpose of `_way_values`."""
+    def link_values_of(self, way_values: Array) -> Array:
+        """The transpose of `way_values_of`."""
         found = self.detours
         amounts = np.bincount(found.row, found.sign * way_values[found.route], len(found))
         return self.fold.add(detours.combine(found.rows, amounts.astype(float), self.num_links))
@@ -72,24 +72,17 @@ class Proportions:
         fork_kernels.spread(*self.graph, self.share, arriving, flow)
         return flow
 
-    def mean(self, way_values: Array, kept: Array | None = None) -> Array:
-        """The mean sum along the routes to each junction; a way keeps `kept` of the sum before."""
+    def _mean(self, way_values: Array) -> Array:
+        """The mean sum along the routes to each junction."""
         mean = np.zeros(len(self._ending))
-        fork_kernels.average(
-            *self.graph, self.share, self._ones if kept is None else kept, way_values, mean
-        )
+        fork_kernels.average(*self.graph, self.share, self._ones, way_values, mean)
         return mean
 
-    def _pull(self, log_share_bar: Array) -> Array:
-        """The adjoint of −λ, from that of the log shares."""
-        arriving = -np.bincount(self.junction, log_share_bar, len(self._ending)).astype(float)
-        return self._link_values(self._spread(arriving, log_share_bar.copy()))
-
     def _hessian(self, link_values: Array) -> Array:
-        values = self._way_values(link_values)
-        mean = self.mean(values)
+        values = self.way_values_of(link_values)
+        mean = self._mean(values)
         moved = self.flow * (values + mean[self.forks.before] - mean[self.junction])
-        return self._link_values(self._spread(np.zeros(len(mean)), moved))
+        return self.link_values_of(self._spread(np.zeros(len(mean)), moved))
 
     @cached_property
     def _factors(self) -> HessianFactors:
@@ -113,17 +106,17 @@ class Proportions:
         way_cost, damping, anew = np.zeros(len(self._ones)), 0.1, True
         error = np.inf
         self._choose(way_cost)
-        miss = self._link_values(self.flow) - shifted
+        miss = self.link_values_of(self.flow) - shifted
         for _ in range(_MOST_STEPS):
             before, error = error, np.abs(miss).max()
             # Where Newton's steps converge quickly, a few more digits are nearly free.
             if error <= self.allowed and not 1e-4 * self.allowed < error < 0.1 * before:
                 return
             found = self._invert(miss, damping * error, 1e-3, anew)
-            step, fall, length = self._way_values(found.solution), dot(miss, found.solution), 1.0
+            step, fall, length = self.way_values_of(found.solution), dot(miss, found.solution), 1.0
             while True:
                 self._choose(way_cost + length * step)
-                miss = self._link_values(self.flow) - shifted
+                miss = self.link_values_of(self.flow) - shifted
                 if dot(miss, found.solution) >= -0.3 * fall or length < 1e-6:
                     break
                 length *= 0.5
@@ -135,17 +128,15 @@ class Proportions:
             f"{_MOST_STEPS} steps. Solve the equilibrium to a smaller gap."
         )
 
-    def adjoints(self, log_share_bar: Array) -> tuple[Array, Array]:
-        """The adjoints of the link flows and of the demand, from that of the log shares."""
-        push = self._pull(log_share_bar)
-        flow_bar = np.zeros(len(push))
-        if len(self.detours) and push.any():
-            found = self._invert(push, 1e-6 * self.allowed, 1e-9, anew=True)
-            if not found.finished:
-                raise ConvergenceError(
-                    "The derivative of the proportional route flows did not converge. "
-                    "Solve the equilibrium to a smaller gap, or use an eta above 0."
-                )
-            flow_bar = found.solution
-        link_bar, forked = self.fold.spread(flow_bar), self.mean(self._way_values(flow_bar))
-        return link_bar, -self.ends.routes.totals(link_bar) - forked[self.ends.before]
+    def inverse(self, right: Array) -> Array:
+        """S⁻¹ right, at the solution."""
+        if not len(self.detours) or not right.any():
+            return np.zeros(len(right))
+        found = self._invert(right, 1e-6 * self.allowed, 1e-9, anew=not self._factored)
+        self._factored = True
+        if not found.finished:
+            raise ConvergenceError(
+                "The derivative of the proportional route flows did not converge. "
+                "Solve the equilibrium to a smaller gap, or use an eta above 0."
+            )
+        return found.solution

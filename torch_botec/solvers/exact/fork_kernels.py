@@ -41,6 +41,14 @@ def average(
 
 
 @loop
+def gather(start: Array, before: Array, weight: Array, total: Array) -> None:
+    """From the origins on: add to each junction's `total` the weighted totals before it."""
+    for junction in range(1, len(start)):
+        for way in range(start[junction - 1], start[junction]):
+            total[junction] += weight[way] * total[before[way]]
+
+
+@loop
 def spread(start: Array, before: Array, share: Array, arriving: Array, flow: Array) -> None:
     """Towards the origins: add each way's share of the `arriving` to its `flow`, and pass it on."""
     for junction in range(len(start) - 1, 0, -1):

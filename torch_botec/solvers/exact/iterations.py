@@ -9,13 +9,15 @@ import numpy as np
 import torch
 
 from ... import progress
+from ...autodiff.linear import to_array
 from ...kernels.incidence import union
 from ...kernels.jit import Array
-from ...kernels.simplices import Simplices, to_array
+from ...kernels.simplices import Simplices
 from ...kernels.threads import thread_count
 from ..fold import Sharing
 from ..lower_level import LowerLevel
 from ..route_sets import DEAD_SHARE, carry, merge, no_routes
+from . import together
 from .costs import Steps, serve
 from .logit import BprModel, Logit
 from .wardrop import Wardrop
@@ -34,7 +36,7 @@ class Outcome(NamedTuple):
     shares: Array  # (batch, routes)
     logits: Array
     residuals: Array  # (iterations + 1, batch)
-    converged: bool
+    converged: Array  # (batch,)
 
 
 def _begin(problem: LowerLevel, start: Array | None) -> list[Iterate]:
@@ -47,6 +49,7 @@ def _begin(problem: LowerLevel, start: Array | None) -> list[Iterate]:
         models = [BprModel(table, 0.0 if more is None else more) for table, more in rows]
     noise = 1e-14 if problem.dtype == torch.float64 else 1e-7
     found: list[Iterate] = []
+    etas = problem.etas()
     for b, demand in enumerate(to_array(problem.demand)):
         where, sharing = problem.simplices, Sharing(fold, own[b])
         logits = np.zeros(where.num_routes) if start is None else start[b]
@@ -56,7 +59,7 @@ def _begin(problem: LowerLevel, start: Array | None) -> list[Iterate]:
         if search is not None and start is not None:
             routes, place, _ = union(where.incidence, logits > np.log(DEAD_SHARE), no_routes(where))
             where, logits = Simplices(routes), logits[place >= 0]
-        settings = problem.eta, problem.weighted, models[b], noise
+        settings = float(etas[b]), problem.weighted, models[b], noise
         found.append(Logit(where, demand, logits, search, sharing, *settings))
     return found
 
@@ -122,6 +125,8 @@ class _Run:
 
 def equilibrate(problem: LowerLevel, start: Array | None, tol: float, most: int) -> Outcome:
     """Solve for `problem.demand`, from the logits `start` or from uniform shares."""
+    if start is None and together.suits(problem):
+        start = together.logits(problem, tol, most)
     iterates = _begin(problem, start)
     runs = [_Run(iterate, tol) for iterate in iterates]
     threads = thread_count(len(runs) * problem.simplices.num_routes, _ROUTES_PER_THREAD)
@@ -142,5 +147,5 @@ def equilibrate(problem: LowerLevel, start: Array | None, tol: float, most: int)
             [carry(iterate.logits, place, where.num_routes, -np.inf) for iterate, place in both]
         ),
         np.array(residuals).T,
-        all(run.done for run in runs),
+        np.array([run.done for run in runs]),
     )

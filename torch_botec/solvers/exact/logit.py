@@ -39,9 +39,7 @@ class BprModel(NamedTuple):
 
     def potential(self, flow: Array) -> float:
         """Beckmann's objective."""
-        _, free, _, power, toll = self.table
-        flow = flow + self.preload
-        return dot(flow, free + toll + (bpr.evaluate(self.table, flow)[0] - free) / (power + 1))
+        return float(bpr.integral(self.table, flow + self.preload).sum())
 
 
 class LinearModel(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ...kernels.simplices import to_array
+from ...autodiff.linear import to_array
 from ..lower_level import LowerLevel, Solution
 from . import elastic, implicit
 from .iterations import equilibrate
@@ -12,10 +12,10 @@ from .iterations import equilibrate
 
 def solve(
     problem: LowerLevel, start: Tensor | None, tol: float, backward_tol: float, max_iterations: int
-) -> tuple[Solution, bool]:
-    """The last iterate, and whether it meets `tol`. The solve itself always runs on the CPU."""
+) -> Solution:
+    """The last iterate, whether or not it meets `tol`. The solve itself always runs on the CPU."""
     logits = None if start is None else to_array(start)
     if problem.curve is not None:
         return elastic.solve(problem, logits, tol, backward_tol, max_iterations)
     outcome = equilibrate(problem, logits, tol, max_iterations)
-    return implicit.solution(problem, outcome, backward_tol), outcome.converged
+    return implicit.solution(problem, outcome, backward_tol)
