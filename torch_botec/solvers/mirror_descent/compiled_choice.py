@@ -9,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...autodiff.linear import to_array
+from ...kernels.abreast import LEAST_ROWS
 from ...kernels.incidence import gather, scatter
 from ...kernels.jit import Array
-from ...kernels.simplices import Simplices, to_array
+from ...kernels.simplices import Simplices
 from ...kernels.threads import for_each, new_barrier, thread_count, together
 from ...kernels.vectors import WIDTH, aligned
 from . import choice_kernels, step_kernels
+from .abreast_choice import AbreastChoice
 from .tiles import lay, placed
 
 # The fewest route evaluations that pay for starting a thread, and for a meeting at every step.
@@ -29,7 +32,7 @@ def _rows(
     steps: step_kernels.Steps, tape: step_kernels.Tape, b: int
 ) -> tuple[step_kernels.Steps, step_kernels.Tape]:
     """One problem's part of a batch."""
-    own = step_kernels.Steps(steps.alpha[b], steps.decay[b], steps.eta)
+    own = step_kernels.Steps(steps.alpha[b], steps.decay[b], steps.eta[b])
     return own, step_kernels.Tape(tape.flows[b], tape.states[b], tape.shares[b])
 
 
@@ -61,6 +64,7 @@ class CompiledChoice:
         self, simplices: Simplices, demand: Tensor, weighted: bool, start: Tensor | None
     ) -> None:
         self.simplices, self.weighted, self.batch = simplices, weighted, len(demand)
+        self._given = demand.detach(), weighted, start
         # A batch gives each thread whole problems; a lone large problem is split into shards.
         split = thread_count(simplices.num_routes, _ROUTES_PER_SHARD)
         self.size = 1 if self.batch >= split else split
@@ -116,25 +120,6 @@ class CompiledChoice:
 
         return torch.from_numpy(self._one_step(job))
 
-    def recursion(
-        self,
-        steps: step_kernels.Steps,
-        states: Tensor,
-        slopes: Tensor,
-        bars: tuple[Tensor, Tensor],
-        pair_bar: Any,
-    ) -> tuple[Tensor, Tensor]:
-        """The backward loop for a separable cost: every c̄_t, and the sum of all x̄_t.
-
-        `states` and `slopes` have the steps first. `bars` are the adjoints of x_D and u_D.
-        """
-        nothing = np.empty((self.batch, len(states), 0))
-        tape = step_kernels.Tape(nothing, to_array(states.transpose(0, 1)), nothing)
-        out_bar = to_array(torch.stack([bars[0], torch.zeros_like(bars[0]), bars[1]], 1))
-        table = to_array(slopes.transpose(0, 1))
-        cost_bars, sums = self.backward(table, steps, tape, out_bar, np.zeros(0, bool), pair_bar)
-        return torch.from_numpy(cost_bars).transpose(0, 1), torch.from_numpy(sums)
-
     def new_pair_bar(self, wanted: bool) -> Any:
         return np.zeros((self.batch, 2, len(self.placing.pair) if wanted else 0))
 
@@ -168,12 +153,10 @@ class CompiledChoice:
 
         return for_each(self.batch, self._threads(steps), run)
 
-    def new_tape(self, steps: int, record: bool, window: int) -> step_kernels.Tape:
-        """Room for every step if `record`, else for the last `window` steps."""
-        rows, slots = (steps if record else min(steps, window)) + 1, len(self.placing.route)
-        keep = record and rows * slots <= _MOST_KEPT_SHARES and self.batch == 1
-        flows, states = np.empty((2, self.batch, rows, self.simplices.num_links))
-        return step_kernels.Tape(flows, states, aligned(self.batch, steps + 1, slots * keep))
+    def kept_shares(self, rows: int) -> int:
+        """How many shares of each of `rows` steps are kept for the backward loop."""
+        slots = len(self.placing.route)
+        return slots if rows * slots <= _MOST_KEPT_SHARES and self.batch == 1 else 0
 
     def forward(
         self,
@@ -199,9 +182,26 @@ class CompiledChoice:
         tape: step_kernels.Tape,
         out_bar: Array,
         wanted: Array,
-        pair_bar: Array,
-    ) -> tuple[Array, Array]:
-        """The adjoint of the table, (batch, rows, links), and Σ x̄_t, (batch, links)."""
+        demand: bool,
+    ) -> tuple[Array, Tensor | None]:
+        """The adjoints of the table and of the `demand`: (directions, batch, ...)."""
+        if len(out_bar) >= LEAST_ROWS:
+            choice = AbreastChoice(self.simplices, *self._given, repeated=True)
+            return choice.backward(table, steps, tape, out_bar, wanted, demand)
+        found = [self._backward(table, steps, tape, own, wanted, demand) for own in out_bar]
+        tables, demands = zip(*found, strict=True)
+        return np.array(tables), torch.stack(demands) if demand else None
+
+    def _backward(
+        self,
+        table: Array,
+        steps: step_kernels.Steps,
+        tape: step_kernels.Tape,
+        out_bar: Array,
+        wanted: Array,
+        demand: bool,
+    ) -> tuple[Any, Any]:
+        pair_bar = self.new_pair_bar(demand)
 
         def job(b: int, rank: int, team: step_kernels.Team) -> tuple[Array, Array]:
             where = (self.tiles, rank, team, self.who[b])
@@ -210,4 +210,6 @@ class CompiledChoice:
             return table_bar, team.vectors[rank, 0]
 
         tables, sums = zip(*self._whole_runs(tape.states.shape[1], job), strict=True)
-        return np.array(tables), np.array(sums)
+        return tables, self.demand_bar(
+            pair_bar, torch.from_numpy(np.array(sums))
+        ) if demand else None

@@ -58,6 +58,7 @@ def iterates(
         if t == alphas.shape[1]:
             return
         alpha = alphas[:, t, None]
+        rho = 1 - alpha * alphas.new_tensor(problem.etas())[:, None]
         costs = Linearisation(problem, where.link_sum(demand * shares))
         flow_dot = where.link_sum(demand * shares_dot + demand_dot * shares)
         cost_dot = tangents(costs.cost, [costs.flow, y], [flow_dot, directions])
@@ -65,8 +66,8 @@ def iterates(
         gradient_dot = weight * where.route_sum(cost_dot)
         if problem.weighted:
             gradient_dot += demand_dot * route_cost
-        logits = (1 - alpha * problem.eta) * logits - alpha * weight * route_cost
-        logits_dot = (1 - alpha * problem.eta) * logits_dot - alpha * gradient_dot
+        logits = rho * logits - alpha * weight * route_cost
+        logits_dot = rho * logits_dot - alpha * gradient_dot
 
 
 def _one_by_one(output: Tensor, y: Tensor, directions: Tensor) -> Tensor:
@@ -96,7 +97,9 @@ def jacobian(
     problem: LowerLevel, start: Tensor | None, steps: int, step_size: float | None, y: Tensor
 ) -> Tensor:
     """R_D: (*batch, routes, *y.shape)."""
-    if problem.curve is None:
+    if problem.curve is None and not (
+        problem.dispersion is not None and problem.dispersion.requires_grad
+    ):
         run = iterates(problem, start, step_sizes(problem, start, steps, step_size), y, basis(y))
         _, columns = next(islice(run, steps, None))
     else:

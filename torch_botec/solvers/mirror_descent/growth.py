@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...autodiff.linear import to_array
 from ...kernels.incidence import gather, union
-from ...kernels.simplices import Simplices, to_array
+from ...kernels.simplices import Simplices
 from ..lower_level import LowerLevel
 from ..route_sets import DEAD_SHARE, below, carry, least_of_pairs
 from . import recursion

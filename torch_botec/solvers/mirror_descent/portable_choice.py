@@ -12,14 +12,18 @@ from ...kernels.simplices import Simplices
 
 
 def logits_at(
-    where: Simplices, start: Tensor | None, decay: Array, weight: Tensor | None, state: Tensor
+    where: Simplices,
+    start: Tensor | None,
+    decay: Array | Tensor,
+    weight: Tensor | None,
+    state: Tensor,
 ) -> Tensor:
     """z = decay · z₀ − w ∘ P u, normalised, and with a graph."""
     logits = -where.route_sum(state)
     if weight is not None:
         logits = logits * where.spread(weight)
     if start is not None:
-        logits = logits + state.new_tensor(decay)[:, None] * start.to(state)
+        logits = logits + torch.as_tensor(decay).to(state)[:, None] * start.to(state)
     return where.log_softmax(logits)
 
 

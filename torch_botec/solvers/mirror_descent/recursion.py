@@ -26,18 +26,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...autodiff.derivatives import twin_adjoints
+from ...autodiff.linear import by_direction, to_array
 from ...errors import ConvergenceWarning, warn
 from ...kernels import simplices
+from ...kernels.abreast import LEAST_ROWS
 from ...kernels.jit import Array
-from ...kernels.simplices import to_array
-from ..lower_level import LowerLevel, Solution, once_differentiable
-from . import elastic, step_kernels
+from ...kernels.threads import thread_count
+from ...kernels.vectors import aligned
+from ..lower_level import LowerLevel, Solution
+from ..table_time import row_bars
+from . import step_kernels, tangents, unrolled
+from .abreast_choice import AbreastChoice
 from .compiled_choice import CompiledChoice
 from .portable_choice import PortableChoice, logits_at, shares_at
 from .step_costs import StepCosts
-from .step_size import WINDOW, Choice, Schedule, swings
+from .step_size import WINDOW, Choice, Compiled, Schedule, swings
 
 _MOST_HALVINGS = 12
+_ROUTES_PER_THREAD = 15_000
 _WORK_A_CALL = 500_000_000  # route entries times steps, so that Ctrl-C is heard
 
 
@@ -46,47 +53,68 @@ class _Run(NamedTuple):
     time: Tensor
     state: Tensor
     demand: Tensor
+    decay: Array | Tensor
     recent: Array  # (batch, rows, links): step t's flows are in row t modulo the number of rows
+
+
+def _out_bar(bars: tuple[Tensor | None, ...]) -> Array:
+    """The adjoints of x_D, its times and u_D, for the kernels: (directions, batch, 3, links)."""
+    *before, links = next(bar for bar in bars if bar is not None).shape
+    out_bar = np.zeros((*before, 3, links))
+    for row, bar in enumerate(bars):
+        if bar is not None:
+            out_bar[:, :, row] = bar.numpy(force=True)
+    return out_bar
+
+
+def _recursion(
+    schedule: Schedule, costs: StepCosts, states: Tensor, bars: Tensor, wanted: bool
+) -> tuple[Any, Tensor]:
+    """For one direction: the adjoint of the demand, if `wanted`, and every c̄_t."""
+    choice, flow_bar, mu = schedule.choice, bars[:, 0], -bars[:, 2]
+    alpha, decay = bars.new_tensor(schedule.alpha.T)[..., None], bars.new_tensor(schedule.decay.T)
+    eta, pair_bar = bars.new_tensor(schedule.etas)[:, None], choice.new_pair_bar(wanted)
+    cost_bars, flow_bar_sum = torch.empty_like(states[1:]), flow_bar.clone()
+    for t in reversed(range(schedule.steps)):
+        mu = mu + choice.respond(states[t + 1], decay[t + 1], flow_bar, pair_bar)
+        cost_bars[t] = -alpha[t] * mu
+        flow_bar = costs.pull(t, cost_bars[t])
+        mu = (1 - alpha[t] * eta) * mu
+        flow_bar_sum += flow_bar
+    if not wanted:
+        return None, cost_bars
+    choice.respond(states[0], decay[0], flow_bar, pair_bar)
+    return choice.demand_bar(pair_bar, flow_bar_sum), cost_bars
 
 
 class _Recursion(torch.autograd.Function):
     """(ξ, every c_t) -> (x_D, u_D). Autograd takes each c̄_t on to the cost's parameters."""
 
     @staticmethod
-    def forward(ctx: Any, tape: tuple[Any, ...], demand: Tensor, costs: Tensor) -> Any:
-        ctx.schedule, ctx.costs, flow, states = tape
-        flow = flow.clone()
-        ctx.save_for_backward(flow, states)
-        return flow, states[-1].clone()
+    def forward(ctx: Any, run: tuple[Any, ...], demand: Tensor, costs: Tensor) -> Any:
+        ctx.schedule, ctx.costs, ctx.tape, flow, states = run
+        ctx.save_for_backward(states)
+        ctx.set_materialize_grads(False)
+        return flow.clone(), states[-1].clone()
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, saved: Any, flow_bar: Tensor, state_bar: Tensor) -> Any:
-        schedule, states, costs, wanted = ctx.schedule, saved[1], ctx.costs, ctx.needs_input_grad[1]
-        choice, eta = schedule.choice, schedule.problem.eta
-        pair_bar = choice.new_pair_bar(wanted)
-        if costs.slopes is not None and isinstance(choice, CompiledChoice):
-            steps, bars = (
-                step_kernels.Steps(schedule.alpha, schedule.decay, eta),
-                (flow_bar, state_bar),
-            )
-            cost_bars, flow_bar_sum = choice.recursion(steps, states, costs.slopes, bars, pair_bar)
-        else:
-            alpha = flow_bar.new_tensor(schedule.alpha.T)[..., None]
-            decay = flow_bar.new_tensor(schedule.decay.T)
-            mu, cost_bars, flow_bar_sum = -state_bar, torch.empty_like(states[1:]), flow_bar.clone()
-            for t in reversed(range(schedule.steps)):
-                mu = mu + choice.respond(states[t + 1], decay[t + 1], flow_bar, pair_bar)
-                cost_bars[t] = -alpha[t] * mu
-                flow_bar = costs.pull(t, cost_bars[t])
-                mu = (1 - alpha[t] * eta) * mu
-                flow_bar_sum += flow_bar
-            if wanted:
-                choice.respond(states[0], decay[0], flow_bar, pair_bar)
-        return None, choice.demand_bar(pair_bar, flow_bar_sum) if wanted else None, cost_bars
+    @by_direction
+    def backward(ctx: Any, flow_bar: Tensor | None, state_bar: Tensor | None) -> Any:
+        schedule, costs, (states,) = ctx.schedule, ctx.costs, ctx.saved_tensors
+        out_bar, wanted = _out_bar((flow_bar, None, state_bar)), ctx.needs_input_grad[1]
+        if ctx.tape is None:
+            found = [
+                _recursion(schedule, costs, states, own, wanted)
+                for own in states.new_tensor(out_bar)
+            ]
+            demand_bars, cost_bars = zip(*found, strict=True)
+            return None, torch.stack(demand_bars) if wanted else None, torch.stack(cost_bars)
+        given = to_array(costs.slopes.transpose(0, 1)), schedule.for_kernels(), ctx.tape, out_bar
+        cost_bar, demand_bar = schedule.choice.backward(*given, np.zeros(0, bool), wanted)
+        return None, demand_bar, torch.from_numpy(cost_bar).transpose(1, 2)
 
 
-def _run(problem: LowerLevel, choice: Choice, schedule: Schedule) -> _Run:
+def _run(start: Tensor | None, problem: LowerLevel, choice: Choice, schedule: Schedule) -> _Run:
     """Any cost on any device. The steps are taken without a graph."""
     demand, steps = problem.demand, schedule.steps
     state = demand.new_zeros(len(demand), problem.simplices.num_links, dtype=choice.dtype)
@@ -100,7 +128,7 @@ def _run(problem: LowerLevel, choice: Choice, schedule: Schedule) -> _Run:
             if t == planned:
                 planned = schedule.plan(t, state)
                 alpha = state.new_tensor(schedule.alpha[:, t, None])
-                rho, decay = 1 - alpha * problem.eta, state.new_tensor(schedule.decay.T)
+                rho, decay = 1 - alpha * problem.eta_column(), state.new_tensor(schedule.decay.T)
             costs.append(problem.link_cost(flow, check=False))
             state = torch.addcmul(rho * state, alpha, costs[-1])
             if not math.isfinite(state.sum()):
@@ -108,13 +136,21 @@ def _run(problem: LowerLevel, choice: Choice, schedule: Schedule) -> _Run:
             flow = choice.load(state, decay[t + 1])
             flows.append(flow)
             states.append(state)
-    visited = torch.stack(list(flows))
+    visited, tape = torch.stack(list(flows)), None
     if record:
         graph = StepCosts(problem, visited[:-1], list(costs))
-        flow, state = _Recursion.apply(
-            (schedule, graph, flow, torch.stack(list(states))), demand, graph.cost
-        )
-    return _Run(flow, problem.link_time(flow), state, demand, _recent(visited, steps))
+        passed = torch.stack(list(states))
+        if graph.slopes is not None and not isinstance(choice, PortableChoice):
+            by_problem = (to_array(own.transpose(0, 1)) for own in (visited, passed))
+            tape = step_kernels.Tape(
+                next(by_problem), next(by_problem), np.empty((len(demand), steps + 1, 0))
+            )
+        flow, state = _Recursion.apply((schedule, graph, tape, flow, passed), demand, graph.cost)
+    time = problem.link_time(flow)
+    if record:
+        twin = partial(tangents.twin, start, schedule, tape)
+        flow, time, state = problem.with_twin((flow, time, state), twin)
+    return _Run(flow, time, state, demand, schedule.decay[:, -1], _recent(visited, steps))
 
 
 def _recent(visited: Tensor, steps: int) -> Array:
@@ -122,50 +158,66 @@ def _recent(visited: Tensor, steps: int) -> Array:
     return to_array(recent.roll((steps + 1) % len(recent), 0).transpose(0, 1))
 
 
-def _run_elastic(start: Tensor | None, problem: LowerLevel, _: Choice, schedule: Schedule) -> _Run:
+def _run_unrolled(start: Tensor | None, problem: LowerLevel, _: Choice, schedule: Schedule) -> _Run:
     def review(demand: Tensor) -> None:
         schedule.problem = problem._replace(demand=demand)
         schedule.choice = make_choice(schedule.problem, start)
 
-    flow, state, demand, visited = elastic.run(problem, start, schedule, review)
-    return _Run(flow, problem.link_time(flow), state, demand, _recent(visited, schedule.steps))
+    flow, state, demand, decay, visited = unrolled.run(problem, start, schedule, review)
+    recent = _recent(visited, schedule.steps)
+    return _Run(flow, problem.link_time(flow), state, demand, decay, recent)
 
 
 class _CompiledRecursion(torch.autograd.Function):
-    """(ξ, the BPR parameters, the surcharge) -> (x_D, its times, u_D), in `step_kernels`."""
+    """(ξ, the rows of the table) -> (x_D, its times, u_D), in the kernels.
+
+    It turns to its twin by itself, since a second `Function` would slow a small call.
+    """
 
     @staticmethod
     def forward(ctx: Any, run: tuple[Any, ...], *inputs: Tensor) -> Any:
-        ctx.choice, ctx.batch, ctx.arguments, tape, out = run
-        outputs = [torch.from_numpy(out[:, row]) for row in range(3)]
-        ctx.save_for_backward(outputs[2], *map(torch.from_numpy, tape))
+        ctx.start, ctx.schedule, ctx.table, ctx.tape, out = run
+        ctx.save_for_backward(*(own for own in inputs if own.requires_grad))
         ctx.set_materialize_grads(False)
-        return tuple(outputs)
+        return tuple(torch.from_numpy(out[:, row]) for row in range(3))
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, saved: Any, *grads: Tensor | None) -> Any:
-        choice, (_, demand, *wanted) = ctx.choice, ctx.needs_input_grad
-        tape = step_kernels.Tape(*(tensor.numpy() for tensor in saved[1:]))
-        out_bar = np.zeros((choice.batch, 3, tape.flows.shape[2]))
-        for row, grad in enumerate(grads):
-            if grad is not None:
-                out_bar[:, row] = grad.numpy(force=True)
-        pair_bar = choice.new_pair_bar(demand)
-        table_bar, sums = choice.backward(*ctx.arguments, tape, out_bar, np.array(wanted), pair_bar)
-        rows = [
-            torch.from_numpy(table_bar[:, row].reshape(*ctx.batch, -1)) if needed else None
-            for row, needed in enumerate(wanted)
-        ]
-        return None, choice.demand_bar(pair_bar, torch.from_numpy(sums)) if demand else None, *rows
+    def backward(ctx: Any, *bars: Tensor | None) -> Any:
+        if not torch.is_grad_enabled():
+            return _by_kernels(ctx, *bars)
+        problem = ctx.schedule.problem
+        inputs = [own for own in (problem.demand, *problem.table_rows()) if own.requires_grad]
+        twin = problem.of_leaves(partial(tangents.twin, ctx.start, ctx.schedule, ctx.tape), inputs)
+        shapes = [torch.Size(ctx.table[:, 0].shape)] * 3
+        found = iter(twin_adjoints(twin, ctx.saved_tensors, bars, shapes))
+        return tuple(next(found) if wanted else None for wanted in ctx.needs_input_grad)
 
 
-def _run_compiled(problem: LowerLevel, choice: Any, schedule: Schedule) -> _Run:
-    """The BPR cost on the CPU: the same loops, without a return to Python."""
-    inputs = (problem.demand, *(problem.bpr or ()), problem.surcharge)
+@by_direction
+def _by_kernels(ctx: Any, *bars: Tensor | None) -> Any:
+    (_, demand, *wanted), schedule = ctx.needs_input_grad, ctx.schedule
+    given = ctx.table, schedule.for_kernels(), ctx.tape, _out_bar(bars), np.array(wanted)
+    table_bar, demand_bar = schedule.choice.backward(*given, demand)
+    devices = ["cpu" if own else None for own in wanted]
+    return None, demand_bar, *row_bars(table_bar, devices, schedule.problem.batch)
+
+
+def _new_tape(choice: Compiled, steps: int, record: bool) -> step_kernels.Tape:
+    """Room for every step if `record`, else for the last few."""
+    rows = (steps if record else min(steps, WINDOW)) + 1
+    flows, states = np.empty((2, choice.batch, rows, choice.simplices.num_links))
+    shares = aligned(choice.batch, steps + 1, choice.kept_shares(rows) if record else 0)
+    return step_kernels.Tape(flows, states, shares)
+
+
+def _run_compiled(
+    start: Tensor | None, problem: LowerLevel, choice: Any, schedule: Schedule
+) -> _Run:
+    """A cost of the kernels on the CPU: the same loops, without a return to Python."""
+    inputs = problem.demand, *problem.table_rows()
     record = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    arguments = (problem.table(), step_kernels.Steps(schedule.alpha, schedule.decay, problem.eta))
-    tape = choice.new_tape(schedule.steps, record, WINDOW)
+    arguments = problem.table(), schedule.for_kernels()
+    tape = _new_tape(choice, schedule.steps, record)
     out, t = np.zeros((choice.batch, 3, problem.simplices.num_links)), 0
     stride = max(_WORK_A_CALL // (choice.batch * len(problem.simplices.incidence.links)), 1)
     while True:
@@ -177,45 +229,59 @@ def _run_compiled(problem: LowerLevel, choice: Any, schedule: Schedule) -> _Run:
     if not np.isfinite(out.sum()):
         for flow in torch.from_numpy(tape.flows).unbind(1):
             problem.link_time(flow)  # raises, with the link
-    run = (choice, problem.batch, arguments, tape, out)
+    run = start, schedule, arguments[0], tape, out
     flow, time, state = _CompiledRecursion.apply(run, *inputs)
-    return _Run(flow, time, state, problem.demand, tape.flows)
+    return _Run(flow, time, state, problem.demand, schedule.decay[:, -1], tape.flows)
 
 
 def make_choice(problem: LowerLevel, start: Tensor | None) -> Choice:
-    """Route choice for the problem's device."""
-    kind = CompiledChoice if simplices.uses_kernels(problem.demand.device) else PortableChoice
-    return kind(problem.simplices, problem.demand, problem.weighted, start)
+    """Route choice for the problem's device and batch."""
+    given = problem.simplices, problem.demand, problem.weighted, start
+    if not simplices.uses_kernels(problem.demand.device):
+        return PortableChoice(*given)
+    batch = len(problem.demand)
+    threads = thread_count(batch * problem.simplices.num_routes, _ROUTES_PER_THREAD)
+    return AbreastChoice(*given) if batch >= LEAST_ROWS * threads else CompiledChoice(*given)
 
 
 def solve(
-    problem: LowerLevel, start: Tensor | None, steps: int, step_size: float | None
+    problem: LowerLevel,
+    start: Tensor | None,
+    steps: int,
+    step_size: float | None,
+    quiet: bool = False,
 ) -> Solution:
-    """Take exactly `steps` steps from the logits `start`, (flat batch, routes), or from uniform."""
-    choice = make_choice(problem, start)
-    compiled = problem.is_plain_bpr and isinstance(choice, CompiledChoice)
+    """Take exactly `steps` steps from the logits `start`, (flat batch, routes), or from uniform.
+
+    Rows that oscillate count as not converged, and give a warning unless it is `quiet`.
+    """
+    choice, eta = make_choice(problem, start), problem.dispersion
+    plain = problem.curve is None and not (eta is not None and eta.requires_grad)
+    compiled = plain and problem.is_plain_bpr and not isinstance(choice, PortableChoice)
     take_steps: Callable[..., _Run] = _run_compiled if compiled else _run
-    if problem.curve is not None:
-        take_steps = partial(_run_elastic, start)
+    if not plain:
+        take_steps = _run_unrolled
     care = np.ones(len(problem.demand))
     for halvings in range(_MOST_HALVINGS + 1):
         schedule = Schedule(problem, choice, steps, step_size, care)
-        run = take_steps(problem, choice, schedule)
+        run = take_steps(start, problem, choice, schedule)
         swinging = swings(run.recent, steps, choice.dtype if compiled else problem.dtype)
         if not swinging or step_size is not None or halvings == _MOST_HALVINGS:
             break
         care[list(swinging)] /= 2
-    if swinging:
+    if swinging and not quiet:
         row, (link, amount) = next(iter(swinging.items()))
         warn(
-            f"Mirror descent oscillates with step_size={schedule.alpha[row, -1]:g}: the flow on "
+            f"Mirror descent oscillates with step_size={schedule.alpha[row, -1]:g}"
+            f"{problem.in_rows(list(swinging))}: the flow on "
             f"{problem.describe_link(link)} still swings by {amount:.3g} at step {steps}, so "
             "neither the result nor its gradient can be trusted. Lower step_size, or pass "
             "step_size=None for a stable one.",
             ConvergenceWarning,
         )
-    weight = run.demand if problem.weighted else None
-    final = (problem.simplices, start, schedule.decay[:, -1], weight, run.state)
+    flow, time, state = run[:3]
+    final = (problem.simplices, start, run.decay, run.demand if problem.weighted else None, state)
     lazy = partial(shares_at, *final), partial(logits_at, *final)
-    flows = run.flow, run.time, run.demand
-    return Solution(problem.simplices, *flows, *lazy, steps, schedule.alpha)
+    calm = ~np.isin(np.arange(len(care)), list(swinging)) if swinging else None
+    found = problem.simplices, flow, time, run.demand, *lazy, steps, schedule.alpha
+    return Solution(*found, converged=calm)

@@ -5,10 +5,10 @@ Each of `size` threads loads its own shards, and meets the others once a step to
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...kernels import bpr
-from ...kernels.jit import Array, inline, loop
+from ...kernels.jit import Array, inline, inner, loop
 from ...kernels.threads import meet
 from .choice_kernels import Travellers, load, respond
 from .tiles import Tiles
@@ -25,7 +25,7 @@ class Tape(NamedTuple):
 class Steps(NamedTuple):
     alpha: Array  # (steps,)
     decay: Array  # (steps + 1,): the products of 1 − αη
-    eta: float
+    eta: Any  # a number, or one for each problem of a batch
 
 
 class Team(NamedTuple):
@@ -51,6 +51,54 @@ def _add_parts(team: Team, step: int, result: Array) -> None:
             result[link] += part[link]
 
 
+@inner
+def advance(table: Array, time: Array, alpha: float, eta: float, state: Array) -> None:
+    toll = table[bpr.TOLL]
+    for link in range(len(state)):
+        state[link] = (1.0 - alpha * eta) * state[link] + alpha * (time[link] + toll[link])
+
+
+@inner
+def turn_round(
+    table: Array, flow: Array, out_bar: Array, wanted: Array, vectors: Array, table_bar: Array
+) -> None:
+    """Start the backward loop. The `vectors` are Σ x̄_t, x̄, c̄ and μ."""
+    flow_bar_sum, flow_bar, mu = vectors[0], vectors[1], vectors[3]
+    if len(wanted):
+        bpr.pull_back(table, False, flow, out_bar[1], flow_bar, table_bar, wanted)
+    for link in range(len(mu)):
+        flow_bar[link] += out_bar[0, link]
+        flow_bar_sum[link], mu[link] = flow_bar[link], -out_bar[2, link]
+
+
+@inner
+def retreat(
+    table: Array,
+    quartic: bool,
+    t: int,
+    flow: Array,
+    alpha: float,
+    eta: float,
+    wanted: Array,
+    vectors: Array,
+    table_bar: Array,
+) -> None:
+    """Go back through step t, from a μ that has the response of step t + 1."""
+    flow_bar_sum, flow_bar, cost_bar, mu = vectors[0], vectors[1], vectors[2], vectors[3]
+    total = table_bar[bpr.TOLL if len(wanted) else t]
+    for link in range(len(mu)):
+        cost_bar[link] = -alpha * mu[link]
+        total[link] += cost_bar[link]
+        mu[link] *= 1.0 - alpha * eta
+    if len(wanted):
+        bpr.pull_back(table, quartic, flow, cost_bar, flow_bar, table_bar, wanted)
+    else:
+        for link in range(len(mu)):
+            flow_bar[link] = table[t, link] * cost_bar[link]
+    for link in range(len(mu)):
+        flow_bar_sum[link] += flow_bar[link]
+
+
 @loop
 def forward(
     tiles: Tiles,
@@ -66,8 +114,7 @@ def forward(
     out: Array,
 ) -> None:
     """Go from step `first` to `last`. The rows of `out` are x, its link times and u."""
-    links = len(common_flow)
-    work, toll, quartic = team.work[rank], table[bpr.TOLL], bpr.is_quartic(table)
+    work, quartic = team.work[rank], bpr.is_quartic(table)
     state, flow, time = team.vectors[rank, 0], team.vectors[rank, 1], team.vectors[rank, 2]
     _copy(out[2], state)
     for t in range(first, last + 1):
@@ -80,11 +127,7 @@ def forward(
             _copy(state, tape.states[t % len(tape.states)])
         bpr.times(table, quartic, flow, time)
         if t < last:
-            alpha = steps.alpha[t]
-            for link in range(links):
-                state[link] = (1.0 - alpha * steps.eta) * state[link] + alpha * (
-                    time[link] + toll[link]
-                )
+            advance(table, time, steps.alpha[t], steps.eta, state)
     if rank == 0:
         _copy(flow, out[0])
         _copy(time, out[1])
@@ -110,36 +153,17 @@ def backward(
     If `wanted` is empty, the cost is any separable one: the table has a row of slopes for each
     step, and what is added up in its place is each step's c̄.
     """
-    last, links, is_bpr = len(tape.states) - 1, table.shape[1], len(wanted) > 0
-    work, quartic = team.work[rank], is_bpr and bpr.is_quartic(table)
-    flow_bar_sum, flow_bar = team.vectors[rank, 0], team.vectors[rank, 1]
-    cost_bar, mu = team.vectors[rank, 2], team.vectors[rank, 3]
-    if is_bpr:
-        bpr.pull_back(table, quartic, tape.flows[last], out_bar[1], flow_bar, table_bar, wanted)
-    for link in range(links):
-        flow_bar[link] += out_bar[0, link]
-        mu[link] = -out_bar[2, link]
-    for t in range(last, -1, -1):
-        for link in range(links):
-            flow_bar_sum[link] += flow_bar[link]
-        if t == 0 and pair_bar.size == 0:
-            break
+    last, work, vectors = len(tape.states) - 1, team.work[rank], team.vectors[rank]
+    quartic = len(wanted) > 0 and bpr.is_quartic(table)
+    turn_round(table, tape.flows[last], out_bar, wanted, vectors, table_bar)
+    for t in range(last, -1 if pair_bar.size else 0, -1):
         state, kept, part = tape.states[t], tape.shares[t], team.parts[t % 2, rank]
         decay = steps.decay[t]
-        respond(tiles, rank, team.size, who, decay, state, work, kept, flow_bar, part, pair_bar)
-        if t == 0:
-            break
-        _add_parts(team, t, mu)
-        alpha, total = steps.alpha[t - 1], table_bar[bpr.TOLL if is_bpr else t - 1]
-        for link in range(links):
-            cost_bar[link] = -alpha * mu[link]
-            total[link] += cost_bar[link]
-            mu[link] *= 1.0 - alpha * steps.eta
-        if is_bpr:
-            bpr.pull_back(table, quartic, tape.flows[t - 1], cost_bar, flow_bar, table_bar, wanted)
-        else:
-            for link in range(links):
-                flow_bar[link] = table[t - 1, link] * cost_bar[link]
+        respond(tiles, rank, team.size, who, decay, state, work, kept, vectors[1], part, pair_bar)
+        if t > 0:
+            _add_parts(team, t, vectors[3])
+            flow, alpha = tape.flows[t - 1], steps.alpha[t - 1]
+            retreat(table, quartic, t - 1, flow, alpha, steps.eta, wanted, vectors, table_bar)
 
 
 @loop

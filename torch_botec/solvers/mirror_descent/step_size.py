@@ -9,15 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...autodiff.linear import to_array
 from ...kernels import bpr
 from ...kernels.jit import Array
-from ...kernels.simplices import to_array
 from ..lower_level import Linearisation, LowerLevel
 from . import step_kernels
+from .abreast_choice import AbreastChoice
 from .compiled_choice import CompiledChoice
 from .portable_choice import PortableChoice
 
-Choice = CompiledChoice | PortableChoice
+Compiled = CompiledChoice | AbreastChoice
+Choice = Compiled | PortableChoice
 
 WINDOW = 32  # the last steps, in which an oscillation is looked for
 _REVIEWS = (1, 3, 8, 20, 50)  # the steps at which α is chosen anew, and then every _LATER steps
@@ -38,7 +40,7 @@ class Schedule:
     ) -> None:
         """`care` multiplies the chosen steps: (batch,)."""
         self.problem, self.choice, self.steps = problem, choice, steps
-        self.step_size, self.care = step_size, care
+        self.step_size, self.care, self.etas = step_size, care, problem.etas()
         self.alpha, self.decay = np.empty((len(care), steps)), np.ones((len(care), steps + 1))
         self._vector: Array | None = None
 
@@ -50,13 +52,16 @@ class Schedule:
         else:
             end = self.steps
             self.alpha[:, t:] = self.step_size
-        rho = 1 - self.problem.eta * self.alpha[:, t:end]
+        rho = 1 - self.etas[:, None] * self.alpha[:, t:end]
         self.decay[:, t + 1 : end + 1] = self.decay[:, t, None] * rho.cumprod(1)
         return end
 
+    def for_kernels(self) -> step_kernels.Steps:
+        return step_kernels.Steps(self.alpha, self.decay, self.etas)
+
     def _linearise(self, flow: Tensor) -> tuple[Array, Callable[[Tensor], Tensor]]:
         """The link costs, and the product with Jᵀ."""
-        if not self.problem.is_plain_bpr or not isinstance(self.choice, CompiledChoice):
+        if not self.problem.is_plain_bpr or isinstance(self.choice, PortableChoice):
             costs = Linearisation(self.problem, flow)
             return to_array(costs.cost), costs.pull
         table = self.problem.table()
@@ -89,7 +94,7 @@ class Schedule:
         demand = to_array(problem.demand)
         trips = demand.shape[1] if problem.weighted else demand.sum(1).clip(1e-300)
         reach = 0.05 * (flow * np.abs(cost)).sum(1) / trips
-        rate = np.maximum(np.maximum(_length(vector)[:, 0], reach), problem.eta) + problem.eta
+        rate = np.maximum(np.maximum(_length(vector)[:, 0], reach), self.etas) + self.etas
         return 2.0 ** (np.floor(-2 * np.log2(np.where(rate > 0, rate, 1.0)) + 0.5) / 2)
 
 

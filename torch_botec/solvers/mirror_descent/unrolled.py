@@ -1,22 +1,26 @@
-"""Mirror descent in which the demand also moves, towards its curve: ξ ← ξ + β (D(m) − ξ).
+"""Mirror descent as torch operations, which autograd goes through.
 
-m is each pair's mean cost. Autograd goes through these steps, so each keeps a few route vectors.
+It serves what the recursion's kernels do not: higher derivatives, a gradient for η, and a demand
+that moves towards its curve, ξ ← ξ + β (D(m) − ξ), where m is each pair's mean cost.
 """
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...autodiff.derivatives import recomputed
 from ..lower_level import LowerLevel
 from .portable_choice import shares_at
 from .step_size import WINDOW, Schedule
 
 _NUDGE = 0.05
 _LARGEST_STEP = 0.25
+_MOST_KEPT = 5_000_000  # shares of all steps; with more, each derivative works them out again
 
 
 def _mean_cost(problem: LowerLevel, shares: Tensor, cost: Tensor) -> Tensor:
@@ -39,28 +43,55 @@ def _step(
     return (2 ** (0.7 / (1 + gain)).log2().floor()).clamp_max(_LARGEST_STEP)
 
 
+class Unrolled(NamedTuple):
+    flow: Tensor
+    state: Tensor
+    demand: Tensor
+    decay: Tensor
+    visited: Tensor  # the last steps' flows
+
+
+def _choose(
+    problem: LowerLevel, start: Tensor | None, state: Tensor, demand: Tensor, decay: Tensor
+) -> tuple[Tensor, Tensor]:
+    where = problem.simplices
+    shares = shares_at(where, start, decay, demand if problem.weighted else None, state)
+    return where.link_sum(where.spread(demand) * shares), shares
+
+
 def run(
-    problem: LowerLevel, start: Tensor | None, schedule: Schedule, review: Callable[[Tensor], None]
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """x_D, u_D, ξ_D and the last steps' flows. `review` tells the schedule of a new demand."""
-    assert problem.curve is not None
-    where, demand, planned = problem.simplices, problem.demand, 0
-    state = demand.new_zeros(len(demand), where.num_links)
+    problem: LowerLevel,
+    start: Tensor | None,
+    schedule: Schedule,
+    review: Callable[[Tensor], None] | None,
+) -> Unrolled:
+    """`review` tells the schedule of a new demand. Without it, the steps are planned already."""
+    where, demand, curve, planned = problem.simplices, problem.demand, problem.curve, 0
+    state, decay = demand.new_zeros(len(demand), where.num_links), demand.new_ones(len(demand))
     visited, care = deque[Tensor](maxlen=WINDOW + 1), demand.new_tensor(schedule.care)[:, None]
+    large = curve is None and schedule.steps * len(demand) * where.num_routes > _MOST_KEPT
     for t in range(schedule.steps + 1):
-        weight = demand if problem.weighted else None
-        shares = shares_at(where, start, schedule.decay[:, t], weight, state)
-        flow = where.link_sum(where.spread(demand) * shares)
+        if large:
+            (flow,) = recomputed(
+                lambda own, _: _choose(problem, start, *own)[:1], state, demand, decay
+            )
+        else:
+            flow, shares = _choose(problem, start, state, demand, decay)
         visited.append(flow.detach())
         if t == schedule.steps:
             break
         cost = problem.link_cost(flow)
-        mean = _mean_cost(problem, shares, cost)
-        if t == planned:
-            problem.curve.check(mean.detach())
+        if t == planned and review is not None:
+            if curve is not None:
+                curve.check(_mean_cost(problem, shares, cost).detach())
             review(demand.detach())
             planned = schedule.plan(t, state.detach())
-        wanted, alpha = problem.curve(mean), state.new_tensor(schedule.alpha[:, t, None])
-        demand = demand + care * _step(problem, shares, flow, demand, wanted) * (wanted - demand)
-        state = (1 - alpha * problem.eta) * state + alpha * cost
-    return flow, state, demand, torch.stack(list(visited))
+        if curve is not None:
+            wanted = curve(_mean_cost(problem, shares, cost))
+            demand = demand + care * _step(problem, shares, flow, demand, wanted) * (
+                wanted - demand
+            )
+        alpha = state.new_tensor(schedule.alpha[:, t, None])
+        rho = 1 - alpha * problem.eta_column()
+        state, decay = rho * state + alpha * cost, rho[:, 0] * decay
+    return Unrolled(flow, state, demand, decay, torch.stack(list(visited)))
