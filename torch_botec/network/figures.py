@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor, nn
 
+from ..autodiff.modes import plain
 from ..errors import InputError
 
 
@@ -16,11 +17,11 @@ class FigureModule(nn.Module):
     _unit: str  # what a figure has one value for
 
     def _refuse(self, name: str, value: Tensor, bad: Tensor, remedy: str) -> None:
-        if bad.any():
-            place = f" at {self._unit} position {int(bad.nonzero()[0, -1])}" if value.ndim else ""
-            raise InputError(
-                f"{type(self).__name__}: {name} is {value[bad][0].item():g}{place}. {remedy}"
-            )
+        if plain(bad).any():
+            where = plain(bad).nonzero()[0].tolist()
+            place = f" at {self._unit} position {where[-1]}" if value.ndim else ""
+            number = plain(torch.where(bad, value, 0))[tuple(where)].item()
+            raise InputError(f"{type(self).__name__}: {name} is {number:g}{place}. {remedy}")
 
     def _register(self, name: str, value: Tensor) -> None:
         if isinstance(value, nn.Parameter):

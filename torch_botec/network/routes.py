@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff.modes import beneath_transforms
 from ..errors import InputError, RowError, listing
 from ..kernels.incidence import Incidence, offsets
 from ..kernels.jit import Array
@@ -182,6 +183,7 @@ def _compile(network: Network, routes: Iterable[Route]) -> Incidence:
     return on_arcs
 
 
+@beneath_transforms()
 def free_costs(network: Network, link_cost: Array | None = None) -> Array:
     """Each arc's cost without traffic, or with this cost of the links, which all classes share."""
     if link_cost is None:
