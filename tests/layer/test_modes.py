@@ -2,9 +2,8 @@
 
 import pytest
 import torch
-from support import close, tensor
+from support import close, random_network, tensor
 from torch import nn
-from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
 import torch_botec as tb
@@ -35,30 +34,6 @@ INPUTS = {
     "demand": lambda y: {"demand": y[:1]},
     "curve": lambda y: {"demand": lambda cost: y[:1] / (1 + 0.1 * cost)},
 }
-
-
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("name", INPUTS)
-def test_forward_mode_is_refused(solver, name):
-    with forward_ad.dual_level():
-        y = forward_ad.make_dual(tensor([1, 1]), tensor([1, 0]))
-        with pytest.raises(tb.InputError, match="no forward-mode"):
-            make(solver)(**INPUTS[name](y))
-        close(make(solver)().link_flow.sum(), 2)
-
-
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_transforms_are_refused_with_what_to_use(solver):
-    layer, y = make(solver), tensor([1, 1])
-
-    def flow(y):
-        return layer(capacity=y).link_flow
-
-    for transform in (torch.func.jacrev, torch.func.jacfwd, torch.func.vmap):
-        with pytest.raises(tb.InputError, match="Use backward"):
-            transform(flow)(y[None])
-    with pytest.raises(tb.InputError, match="vectorize=True"):
-        torch.autograd.functional.jacobian(flow, y, vectorize=True)
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
@@ -140,3 +115,69 @@ def test_a_row_that_falls_short_is_named():
     )
     with pytest.raises(tb.ConvergenceError, match=r"in batch row 1\."):
         layer(demand=tensor([[1e-6], [1], [1e-6]]) * network.demand)
+
+
+@pytest.mark.parametrize("grow", [False, True])
+def test_a_mask_leaves_the_other_rows_and_their_gradients_right(grow):
+    network = tb.datasets.sioux_falls()
+    routes, options = (
+        tb.shortest_routes(network, 3),
+        {"eta": 0, "solver": "exact", "grow_routes": grow},
+    )
+    layer = tb.TrafficEquilibriumLayer(routes, **options, max_iterations=3, unconverged="mask")
+    scale = tensor([[1e-6], [1], [2e-6]]).requires_grad_()
+    found = layer(demand=scale * network.demand)
+    assert found.converged.tolist() == [True, False, True]
+    right = tb.TrafficEquilibriumLayer(routes, **options)(demand=scale[::2] * network.demand)
+    times = found.od_time[found.converged], right.od_time
+    close(*times)
+    close(
+        *(
+            torch.autograd.grad(own.total_travel_time[::step].sum(), scale)[0]
+            for own, step in ((found, 2), (right, 1))
+        )
+    )
+
+
+def test_rows_that_oscillate_are_named_or_masked():
+    demand = tensor([[0.1], [3]])
+    with pytest.warns(tb.ConvergenceWarning, match="in batch row 1"):
+        make("mirror_descent", step_size=1.0)(demand=demand)
+    found = make("mirror_descent", step_size=1.0, unconverged="mask")(demand=demand)
+    assert found.converged.tolist() == [True, False]
+
+
+def test_a_potential_layer_returns_its_mask():
+    def potential(h, y):
+        return (y * h**4).sum(-1)
+
+    layer = tb.PotentialLayer(
+        potential, [3], eta=0.1, solver="exact", max_iterations=1, unconverged="mask"
+    )
+    shares, converged = layer(tensor([[1, 1, 1], [1, 5, 90]]))
+    assert converged.tolist() == [True, False]
+    close(shares[0], [1 / 3] * 3)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("entropy", ["pair", "traveller"])
+@pytest.mark.parametrize("python", [False, True])
+def test_a_large_batch_is_its_rows_one_by_one(solver, entropy, python):
+    network = random_network(4, pairs=12)
+    options = {"eta": 1, "entropy": entropy, "solver": solver, "steps": 30, "tol": 1e-12}
+    layer = tb.TrafficEquilibriumLayer(tb.shortest_routes(network, 4), **options)
+    scales = torch.linspace(0.1, 0.5, 11).double().requires_grad_()
+
+    def loss(scale):
+        eta, scale = 0.1 + scale.detach(), scale[..., None]
+        given = (
+            {"cost": lambda x: network.free_flow_time + scale * x**2}
+            if python
+            else {"b": scale * network.b}
+        )
+        found = layer(demand=scale * network.demand, eta=eta, **given)
+        return found.total_travel_time + found.route_share[..., 5]
+
+    together, alone = loss(scales), torch.stack([loss(own) for own in scales])
+    close(together, alone)
+    close(*(torch.autograd.grad(own.sum(), scales)[0] for own in (together, alone)), 1e-7)

@@ -190,16 +190,6 @@ def test_it_works_inside_a_compiled_or_autocast_model(solver, wrapper):
     close(other.head.weight.grad, plain.head.weight.grad, 1e-6 if wrapper == "compile" else 0.02)
 
 
-@both_solvers
-@pytest.mark.parametrize("output", ["total_travel_time", "link_flow"])
-def test_a_second_derivative_raises(solver, output, backend):
-    capacity = NETWORK.capacity.requires_grad_()
-    loss = getattr(make(solver)(capacity=capacity), output).sum()
-    (gradient,) = torch.autograd.grad(loss, capacity, create_graph=True)
-    with pytest.raises(RuntimeError, match="twice"):
-        gradient.sum().backward()
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

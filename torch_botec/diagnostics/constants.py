@@ -57,7 +57,7 @@ def _sizes(problem: LowerLevel, at: Curvature, shift: Tensor | float) -> tuple[f
 def bounds(problem: LowerLevel, traffic: bool) -> tuple[float, float, bool]:
     """Ω_g, L_g, and whether they are only sampled."""
     where, random = problem.simplices, torch.Generator().manual_seed(0)
-    if problem.is_plain_bpr:
+    if problem.is_plain_bpr and len(problem.table_rows()) == 5:
         _, _, _, power, toll = problem.table()[0]
         if ((power == 0) | (power >= 1)).all() and (toll >= 0).all():
             # Times and slopes rise with flow, and no link carries more than the pairs that use it.

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff.linear import to_array
 from ..errors import ConvergenceError
 from ..kernels.jit import Array
-from ..kernels.simplices import to_array
 from ..solvers.exact.costs import slopes
 from ..solvers.exact.krylov import norm, solve_unsymmetric
 from ..solvers.exact.logit_response import Response

@@ -113,8 +113,8 @@ class Diagnostics:
         self._need_entropy()
         with torch.no_grad():
             fixed = self._problem._replace(search=None)
-            solution, converged = solve(fixed, self._start, _TOL, _TOL, 20_000)
-        if not converged:
+            solution = solve(fixed, self._start, _TOL, _TOL, 20_000)
+        if solution.converged is not None:
             raise ConvergenceError("The exact solver did not find h_*. Use a larger eta.")
         return solution.logits()
 

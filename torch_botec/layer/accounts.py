@@ -16,8 +16,6 @@ from ..network.network import Network
 from ..solvers.lower_level import Solution
 from . import model
 
-_SURPLUS_POINTS = 32
-
 
 def _added_up(values: Tensor, index: Array, size: int) -> Tensor:
     """The sums by `index`, less the values at which it is −1."""
@@ -157,16 +155,6 @@ class Accounts:
         using = torch.from_numpy(gather(where.incidence, 1.0 * chosen) > 0)
         return self.trips * where.pair_sum(self.shares * using.to(self.trips.device))
 
-    def surplus_since(self, before: Tensor) -> Tensor:
-        """∫ D(u) du from each pair's cost to `before`, by Gauss and Legendre's rule."""
-        fall = before - self.od_cost
-        if self.call.curve is None:
-            return self.trips * fall
-        trips = self.call.curve.trips
-        points = zip(*np.polynomial.legendre.leggauss(_SURPLUS_POINTS), strict=True)
-        terms = [weight / 2 * trips(self.od_cost + (1 + x) / 2 * fall) for x, weight in points]
-        return fall * torch.stack(terms).sum(0)
-
     @property
     def transfers(self) -> Tensor:
         """What each class pays in tolls and prices, in its own time: (batch, classes)."""
@@ -178,8 +166,9 @@ class Accounts:
         spent = self.vehicle_time + (self.class_flow * real).sum(2)
         return network.by_class(self.trips * self.od_cost) - spent
 
-    def in_money(self, by_class: Tensor) -> Tensor:
-        """From each class's own time."""
+    @property
+    def worth(self) -> Tensor:
+        """The money that a unit of each class's time is worth."""
         factor = self.figure("toll_factor")
         if not factor.all():
             names, k = self.network.class_names, int((factor == 0).nonzero()[0, 1])
@@ -187,4 +176,4 @@ class Accounts:
                 f"{f'Class {names[k]}' if names else 'The network'} has toll_factor 0, so its time "
                 "has no worth in money. Give it one, or measure in time."
             )
-        return by_class / factor
+        return 1 / factor

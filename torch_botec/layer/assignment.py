@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..autodiff.modes import differentiating
 from ..errors import InputError
 from ..network.network import Network
 from ..network.routes import first_routes
 from ..progress import showing_gap
-from ..solvers.lower_level import LowerLevel, Solution, differentiating
+from ..solvers.lower_level import LowerLevel, Solution
 from .equilibrium import Equilibrium
 from .model import Call, Function, call_bpr, on_arcs
 from .traffic import TrafficEquilibriumLayer
@@ -27,7 +28,7 @@ def _marginal_time(time: Function, flow: Tensor) -> Tensor:
 
 
 def _with_marginal_times(problem: LowerLevel) -> LowerLevel:
-    if problem.bpr is None or problem.preload is not None:
+    if problem.bpr is None or len(problem.bpr) != 4 or problem.preload is not None:
         return problem._replace(time=partial(_marginal_time, problem.time), bpr=None)
     capacity, free, b, power = problem.bpr
     bpr = capacity, free, b * (1 + power), power
@@ -37,19 +38,19 @@ def _with_marginal_times(problem: LowerLevel) -> LowerLevel:
 class _Planner(TrafficEquilibriumLayer):
     """Travellers who feel the time that they cost everyone, and nothing else."""
 
-    def _settle(self, call: Call) -> tuple[Call, Solution, bool]:
+    def _settle(self, call: Call) -> tuple[Call, Solution]:
         access, true = self.routes.network.access, call.problem
         delayed = torch.as_tensor(access.turns.delayed, device=true.demand.device)
         nothing = torch.zeros_like(call.figures["length"])[None]
         constant = on_arcs(
             access.arcs, nothing, call.figures["turn_penalty"].masked_fill(delayed, 0)
         )
-        solution, converged = self._solve(_with_marginal_times(true)._replace(surcharge=constant))
+        solution = self._solve(_with_marginal_times(true)._replace(surcharge=constant))
         time = true.link_time(solution.flow)
         toll = true.fold.spread_tensor(solution.time - time).reshape(*true.batch, -1)
         links = (solution.time - time)[:, : nothing.shape[1]].reshape(*true.batch, -1)
         call = call._replace(problem=true._replace(surcharge=constant + toll), marginal_toll=links)
-        return call, solution._replace(time=time), converged
+        return call, solution._replace(time=time)
 
 
 def _solve(

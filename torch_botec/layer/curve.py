@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..autodiff.modes import differentiating
 from ..errors import InputError
 from ..network.network import Network
-from ..solvers.lower_level import differentiating
 from .inputs import checked_result
 
 
@@ -38,7 +38,7 @@ class DemandCurve(NamedTuple):
     def trips(self, cost: Tensor) -> Tensor:
         """In vehicles: (flat batch, pairs) -> the same."""
         given = cost.to(self.dtype).reshape(*self.batch, -1)
-        trips = trips_at(self.function, given).expand_as(given).reshape_as(cost).to(cost.dtype)
+        trips = self.function(given).expand_as(given).reshape_as(cost).to(cost.dtype)
         fault = "gives {:g} trips {}. They must be finite, and 0 or more."
         self._refuse(~((trips >= 0) & (trips < torch.inf)), trips, cost, fault)
         return trips

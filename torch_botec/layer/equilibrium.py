@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff.linear import to_array
+from ..autodiff.modes import beneath_transforms, is_transformed
 from ..errors import InputError
 from ..kernels.incidence import gather
 from ..kernels.jit import Array
-from ..kernels.simplices import to_array
 from ..network.routes import Routes
 from ..solvers.exact.elastic import demand_residual
 from ..solvers.exact.logit import logit_excess
@@ -24,6 +25,7 @@ from .model import Call
 from .skims import Skims, skim
 
 T = TypeVar("T")
+_SURPLUS_POINTS = 32
 
 
 class Equilibrium:
@@ -52,6 +54,12 @@ class Equilibrium:
 
     def _as_in_the_call(self, compute: Callable[[], T]) -> T:
         """Work a result out with a graph, or without one, as the call itself would have."""
+        if is_transformed():
+            with beneath_transforms():
+                return self._in_the_calls_mode(compute)
+        return self._in_the_calls_mode(compute)
+
+    def _in_the_calls_mode(self, compute: Callable[[], T]) -> T:
         inference = self._solution.flow.is_inference()
         if (inference, self._grad) == (torch.is_inference_mode_enabled(), torch.is_grad_enabled()):
             return compute()
@@ -194,19 +202,32 @@ class Equilibrium:
         names, values = self._as_in_the_call(lambda: skim(self._accounts, zones))
         return Skims(names, *map(self._shaped, values.unbind(1)))
 
-    def _like_this(self, before: Equilibrium, values: Tensor) -> Tensor:
-        """Flat values of another result, on this one's flat batch."""
+    @eager
+    def _precise(self, name: str) -> Tensor:
+        """An account with the call's batch dimensions, and all its digits."""
+        flat = self._once(f"flat {name}", lambda: getattr(self._accounts, name))
+        return self._as_in_the_call(lambda: flat.reshape(*self._batch, -1))
+
+    def _trips_at(self, cost: Tensor) -> Tensor | None:
+        """None for a fixed demand."""
+        curve = self._call.curve
+        return None if curve is None else curve.trips(self._call.problem.flat(cost)).view_as(cost)
+
+    def _surplus(self, before: Equilibrium) -> Tensor:
+        """∫ D(u) du from each pair's cost to that `before`, by Gauss and Legendre's rule."""
         if before.network.pairs != self.network.pairs:
             raise InputError(
                 "before has other OD pairs than this equilibrium. Solve both on the same."
             )
         if np.broadcast_shapes(before._batch, self._batch) != self._batch:
             raise InputError(f"before has batch {before._batch}, and this result {self._batch}.")
-        return self._call.problem.flat(values.reshape(*before._batch, -1))
-
-    def _surplus(self, before: Equilibrium) -> Tensor:
-        cost = before._once("flat_cost", lambda: before._accounts.od_cost)
-        return self._accounts.surplus_since(self._like_this(before, cost))
+        cost, terms = self._precise("od_cost"), []
+        fall = before._precise("od_cost") - cost
+        for x, weight in zip(*np.polynomial.legendre.leggauss(_SURPLUS_POINTS), strict=True):
+            if (trips := self._trips_at(cost + (1 + x) / 2 * fall)) is None:
+                return self._precise("trips") * fall
+            terms.append(weight / 2 * trips)
+        return fall * torch.stack(terms).sum(0)
 
     @eager
     def consumer_surplus(self, before: Equilibrium) -> Tensor:
@@ -214,7 +235,7 @@ class Equilibrium:
 
         It is the area beside this call's demand curve, between the pair's two costs.
         """
-        return self._as_in_the_call(lambda: self._shaped(self._surplus(before)))
+        return self._in_the_calls_mode(lambda: self._surplus(before).to(self._dtype))
 
     @eager
     def welfare(self, before: Equilibrium, *, money: bool = False) -> Tensor:
@@ -225,12 +246,16 @@ class Equilibrium:
         """
 
         def compute() -> Tensor:
-            own, earlier = self._accounts, before._once("paid", lambda: before._accounts.transfers)
-            gain = self.network.by_class(self._surplus(before)) + own.transfers
-            gain = gain - self._like_this(before, earlier)
-            return self._shaped((own.in_money(gain) if money else gain).sum(1))
+            gain = self.network.by_class(self._surplus(before)) + self._precise("transfers")
+            gain = gain - before._precise("transfers")
+            return (gain * self._precise("worth") if money else gain).sum(-1).to(self._dtype)
 
-        return self._as_in_the_call(compute)
+        return self._in_the_calls_mode(compute)
+
+    @property
+    def converged(self) -> Tensor:
+        """Which rows met `tol`; in mirror descent, which did not oscillate: (...)."""
+        return self._once("converged", lambda: self._solution.mask().reshape(self._batch))
 
     def _by_problem(self, values: Any) -> Tensor:
         return torch.tensor(np.asarray(values)).reshape(self._batch)
@@ -268,18 +293,18 @@ class Equilibrium:
 
     def _residual(self) -> Tensor:
         where, values, problem = self._solution.simplices, [], self._call.problem
-        for demand, flow, cost, logits in self._arrays():
+        for (demand, flow, cost, logits), eta in zip(self._arrays(), problem.etas(), strict=True):
             routes, route_cost = where.incidence, gather(where.incidence, cost)
-            if problem.eta == 0:
+            if eta == 0:
                 excess = excess_cost(routes.pair_start, demand, np.exp(logits), route_cost)
             else:
                 ones = np.ones_like(demand)
                 weight, scale = (demand, ones) if problem.weighted else (ones, demand)
-                utility = weight[where.pair] * route_cost / problem.eta
-                excess = logit_excess(where, problem.eta * scale, logits, utility)
+                utility = weight[where.pair] * route_cost / eta
+                excess = logit_excess(where, eta * scale, logits, utility)
             values.append(relative(excess, flow, cost))
         if problem.curve is not None:
-            mean = self._once("flat_cost", lambda: self._accounts.od_cost).detach()
+            mean = problem.flat(self._precise("od_cost").detach())
             miss = demand_residual(
                 self._solution.demand.detach(), problem.curve(mean).detach(), mean
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -11,9 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..autodiff.closures import Closure
+from ..autodiff.modes import is_transformed
 from ..errors import InputError, warn
 from ..kernels.jit import Array
 from ..network.classes import FIGURES
+from ..network.costs import table_of
 from ..network.network import Network
 
 Figures = dict[str, Tensor]
@@ -41,7 +45,7 @@ def _count(name: str, network: Network) -> int:
     return counts.get(_UNITS[name], len(network.turns))
 
 
-def _tensor(name: str, value: Any, network: Network, device: torch.device) -> Tensor:
+def as_tensor(name: str, value: Any, network: Network, device: torch.device) -> Tensor:
     if not isinstance(value, Tensor):
         try:
             value = torch.tensor(value, dtype=torch.float64, device=device)
@@ -161,21 +165,17 @@ def batch_of(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         raise InputError(f"The batch dimensions do not broadcast: {listed}.") from None
 
 
-def checked(
-    network: Network, defaults: Defaults, given: dict[str, Any]
-) -> tuple[Figures, dict[str, tuple[int, ...]]]:
-    """Every figure of the call, and the batch dimensions of those that are `given`."""
-    tensors, shapes = dict(defaults.tensors), {}
-    device = tensors["demand"].device
-    for name, value in given.items():
-        tensor = _tensor(name, value, network, device)
+def checked(network: Network, defaults: Defaults, given: Figures) -> Figures:
+    """Every figure of the call. `given` has been through `as_tensor`."""
+    tensors = dict(defaults.tensors)
+    for name, tensor in given.items():
         if name == "free_flow_time" and defaults.closed is not None:
             tensor = tensor.masked_fill(defaults.closed, 0.0)
         elif name not in BPR:
             # A copy: results are worked out lazily, perhaps after an optimizer has moved this.
             tensor = tensor.to(tensors["demand"].dtype, copy=True)
-        tensors[name], shapes[name] = tensor, tuple(tensor.shape[:-1])
-    batch_of(shapes)
+        tensors[name] = tensor
+    batch_of({name: tuple(tensor.shape[:-1]) for name, tensor in given.items()})
     for name in given:
         _check_values(name, tensors, network)
     if "price" in given and "toll_factor" not in given and not tensors["toll_factor"].any():
@@ -183,7 +183,31 @@ def checked(
             "price has no effect, because every toll_factor is 0. Give the network or its classes "
             "the time that a unit of money is worth, or pass toll, which is in time units."
         )
-    return tensors, shapes
+    return tensors
+
+
+def gathered(network: Network, given: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    """A call's arguments as tensors of shape (..., n), with the classes' own among them.
+
+    One of our cost curves becomes the tuple of its rows. No value is read, so any transform may
+    be active.
+    """
+    if unknown := sorted(given.keys() - TENSORS - {"cost", "closed", "eta"}):
+        raise InputError(f"The layer has no input {unknown[0]!r}.")
+    found = class_tensors(network, device) | given if network.classes else dict(given)
+    for name, value in found.items():
+        if name in TENSORS and not (name == "demand" and callable(value)):
+            found[name] = as_tensor(name, value, network, device)
+    if "cost" not in given:
+        return found
+    if both := [name for name in given if name in BPR]:
+        raise InputError(
+            f"{both[0]} has no effect beside cost, which replaces BPR. Use it in cost."
+        )
+    if not callable(cost := given["cost"]):
+        raise InputError(f"cost must map link flows to link times, not be a {type(cost).__name__}.")
+    rows = table_of(cost, network.num_links, hyperbolas=not network.access.turns.delayed.any())
+    return found if rows is None else found | {"cost": tuple(row.to(device) for row in rows)}
 
 
 def closed_links(network: Network, closed: Any) -> Array | None:
@@ -213,14 +237,29 @@ def checked_result(name: str, result: Any, given_name: str, given: Tensor, wante
     return result
 
 
-@torch.no_grad()
 def probe(
-    function: Callable[[Tensor], Tensor], trial: Tensor, dtypes: list[torch.dtype]
-) -> tuple[tuple[int, ...], torch.dtype]:
-    """A user's function's own batch dimensions, and the first of `dtypes` that it accepts."""
+    name: str, function: Callable[[Tensor], Any], trial: Tensor, dtypes: list[torch.dtype]
+) -> tuple[Any, Any, torch.dtype]:
+    """Try a user's function in the first of `dtypes` that it accepts.
+
+    Returns it as a `Closure` where a derivative may follow, its result, and that dtype.
+    """
+
+    def attempt(dtype: torch.dtype) -> tuple[Any, Any, torch.dtype]:
+        if torch.is_grad_enabled() or is_transformed():
+            return *Closure.of(name, function, trial.to(dtype)), dtype
+        return function, function(trial.to(dtype)), dtype
+
     for dtype in dtypes[:-1]:
-        try:
-            return tuple(function(trial.to(dtype)).shape[:-1]), dtype
-        except RuntimeError:  # torch's layers refuse a dtype other than their own
-            continue
-    return tuple(function(trial.to(dtypes[-1])).shape[:-1]), dtypes[-1]
+        with contextlib.suppress(
+            RuntimeError
+        ):  # torch's layers refuse a dtype other than their own
+            return attempt(dtype)
+    return attempt(dtypes[-1])
+
+
+def dispersion(eta: Any, batch: tuple[int, ...], like: Tensor) -> tuple[float, Tensor | None]:
+    """The largest η, and each row's if it is a tensor, (..., 1): as `LowerLevel` takes them."""
+    if not isinstance(eta, Tensor):
+        return float(eta), None
+    return float(eta.detach().max()), eta.to(like, copy=True).expand(*batch, 1).reshape(-1, 1)

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..autodiff.closures import Closure
 from ..errors import InputError, listing
 from ..kernels.incidence import gather, union
 from ..kernels.jit import Array
 from ..kernels.simplices import Simplices
 from ..network.arcs import Arcs
-from ..network.costs import bpr_time
+from ..network.costs import table_time
 from ..network.network import Network
 from ..network.routes import Routes, free_costs
 from ..network.search.class_search import ClassSearch
@@ -31,10 +32,10 @@ _FELT_BY_CLASS = frozenset({"price", "toll_factor", "distance_factor"})
 
 
 class Settings(NamedTuple):
-    eta: float
     weighted: bool
     grow: bool
     dtypes: list[torch.dtype]  # for a user's functions, best first
+    batch: tuple[int, ...] = ()  # what the call has, even if no input shows it
 
 
 class Call(NamedTuple):
@@ -83,13 +84,16 @@ def _joined(links: Tensor, turns: Tensor) -> Tensor:
     return torch.cat([links.expand(*batch, -1), turns.expand(*batch, -1)], -1)
 
 
+def _times_at(cost: Function, flow: Tensor) -> Tensor:
+    return inputs.checked_result("cost", cost(flow), "link flows", flow, "one time for each link")
+
+
 def _call_cost(cost: Function, closed: Tensor | None, flow: Tensor) -> Tensor:
-    time = inputs.checked_result("cost", cost(flow), "link flows", flow, "one time for each link")
-    return time if closed is None else time.masked_fill(closed, 0.0)
+    return cost(flow) if closed is None else cost(flow).masked_fill(closed, 0.0)
 
 
 def call_bpr(parameters: tuple[Tensor, ...], flow: Tensor) -> Tensor:
-    return bpr_time(flow, *(parameter.to(flow.dtype) for parameter in parameters))
+    return table_time(flow, *(parameter.to(flow.dtype) for parameter in parameters))
 
 
 def _with_turns(time: Function, turns: tuple[Tensor, ...], flow: Tensor) -> Tensor:
@@ -102,17 +106,17 @@ def _preloaded(time: Function, preload: Tensor, flow: Tensor) -> Tensor:
 
 
 def _resource_times(
-    network: Network, figures: Figures, cost: Function | None, closed: Tensor | None
+    network: Network, figures: Figures, cost: Any, closed: Tensor | None
 ) -> tuple[Function, tuple[Tensor, ...] | None]:
     """The times of the links and the delayed turns, and their BPR parameters if they have any."""
     delayed = network.access.turns.delayed
     turns = tuple(figures[name][..., delayed] for name in TURN_BPR) if delayed.any() else None
-    if cost is None:
-        bpr = tuple(figures[name] for name in BPR)
+    if cost is None or isinstance(cost, tuple):
+        bpr = tuple(figures[name] for name in BPR) if cost is None else cost
+        if cost is not None and closed is not None:
+            bpr = bpr[0], bpr[1].masked_fill(closed, 0.0), bpr[2].masked_fill(closed, 0.0), *bpr[3:]
         bpr = bpr if turns is None else tuple(map(_joined, bpr, turns))
         return partial(call_bpr, bpr), bpr
-    if not callable(cost):
-        raise InputError(f"cost must map link flows to link times, not be a {type(cost).__name__}.")
     time = partial(_call_cost, cost, closed)
     return (time if turns is None else partial(_with_turns, time, turns)), None
 
@@ -149,20 +153,47 @@ def _open_routes(routes: Routes, search: ClassSearch, grow: bool) -> tuple[Simpl
     return Simplices(kept), place
 
 
+class Probed(NamedTuple):
+    """A call's user functions, ready for derivatives, and the dtype that each takes."""
+
+    functions: dict[str, Any]
+    dtypes: dict[str, torch.dtype]
+    batch: tuple[int, ...]
+
+
+def probed(
+    network: Network, given: dict[str, Any], settings: Settings, device: torch.device
+) -> Probed:
+    """`given` has tensors of shape (..., n). The functions may add to their batch."""
+    shapes = {"vmap": settings.batch}
+    for name, value in given.items():
+        if isinstance(value, Tensor):
+            shapes[name] = tuple(value.shape[:-1])
+        elif isinstance(value, tuple):
+            shapes[name] = inputs.batch_of(
+                {f"{name}'s figure {i}": v.shape[:-1] for i, v in enumerate(value)}
+            )
+    functions, dtypes = {}, {}
+    for name, size in (("cost", network.num_links), ("demand", network.num_pairs)):
+        if callable(function := given.get(name)):
+            trial = torch.ones(*inputs.batch_of(shapes), size, dtype=torch.float64, device=device)
+            if not isinstance(function, Closure):
+                function = partial(_times_at if name == "cost" else trips_at, function)
+            functions[name], result, dtypes[name] = inputs.probe(
+                name, function, trial, settings.dtypes
+            )
+            shapes[name] = tuple(result.shape[:-1])
+    return Probed(functions, dtypes, inputs.batch_of(shapes))
+
+
 def pose(routes: Routes, defaults: Defaults, given: dict[str, Any], settings: Settings) -> Call:
-    """`given` has the arguments of a call, less those that are None."""
-    network, given = routes.network, dict(given)
-    access, cost, closed = network.access, given.pop("cost", None), given.pop("closed", None)
-    function = given.pop("demand") if callable(given.get("demand")) else None
-    if unknown := sorted(given.keys() - inputs.TENSORS):
-        raise InputError(f"The layer has no input {unknown[0]!r}.")
-    if cost is not None and (both := [name for name in given if name in BPR]):
-        raise InputError(
-            f"{both[0]} has no effect beside cost, which replaces BPR. Use it in cost."
-        )
-    like = defaults.tensors["demand"]
-    given = inputs.class_tensors(network, like.device) | given if network.classes else given
-    figures, shapes = inputs.checked(network, defaults, given)
+    """`given` is what the layer has gathered of a call."""
+    network, access, like = routes.network, routes.network.access, defaults.tensors["demand"]
+    tensors = {k: v for k, v in given.items() if k in inputs.TENSORS and not callable(v)}
+    figures = inputs.checked(network, defaults, tensors)
+    closed, given = given.get("closed"), {k: v for k, v in given.items() if k != "closed"}
+    functions, dtypes, batch = probed(network, given, settings, like.device)
+    cost, function = functions.get("cost", given.get("cost")), functions.get("demand")
     closed_turns = access.closed_turn
     if network.turns:
         banned = figures["turn_penalty"].isinf()
@@ -179,31 +210,21 @@ def pose(routes: Routes, defaults: Defaults, given: dict[str, Any], settings: Se
     if defaults.preloaded or "preload" in given:
         preload = pad(figures["preload"], (0, access.arcs.num_resources - network.num_links))
         time = partial(_preloaded, time, preload)
-    dtype = curve_dtype = settings.dtypes[0]
-    if cost is not None:
-        trial = like.new_ones(*inputs.batch_of(shapes), access.arcs.num_resources)
-        shapes["cost"], dtype = inputs.probe(time, trial, settings.dtypes)
-    if function is not None:
-        trial = like.new_ones(*inputs.batch_of(shapes), network.num_pairs)
-        shapes["demand"], curve_dtype = inputs.probe(
-            partial(trips_at, function), trial, settings.dtypes
-        )
-    batch = inputs.batch_of(shapes)
     demand, curve = figures["demand"].expand(*batch, -1).reshape(-1, network.num_pairs), None
     if network.classes or "pce" in given or function is not None:
         pce = figures["pce"][..., access.pair_class.copy()].expand(*batch, -1).reshape_as(demand)
         demand = demand * pce
-        curve = (
-            None if function is None else DemandCurve(function, network, batch, curve_dtype, pce)
-        )
+        if function is not None:
+            curve = DemandCurve(function, network, batch, dtypes["demand"], pce)
     where, place = _open_routes(routes, search, settings.grow)
     by_class = bool(network.classes) or not _FELT_BY_CLASS.isdisjoint(given)
+    eta, dispersion = inputs.dispersion(given["eta"], batch, like)
     problem = LowerLevel(
         where,
-        settings.eta,
+        eta,
         settings.weighted,
         batch,
-        dtype,
+        dtypes.get("cost", settings.dtypes[0]),
         demand,
         time,
         _surcharge(network, figures, by_class),
@@ -214,5 +235,6 @@ def pose(routes: Routes, defaults: Defaults, given: dict[str, Any], settings: Se
         curve,
         search if settings.grow else None,
         place,
+        dispersion,
     )
     return Call(problem, figures, closed_links, closed_turns, search, curve)

@@ -11,30 +11,41 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff.calls import plain_call
+from ..autodiff.modes import differentiating, is_transformed, plain
 from ..errors import ConvergenceError, InputError
 from ..kernels import simplices
 from ..kernels.incidence import Incidence, offsets
-from ..solvers.lower_level import LowerLevel, differentiating
+from ..solvers.lower_level import LowerLevel
 from ..solvers.mirror_descent import forward_mode
-from .base import SolverLayer, rows_short, without_autocast
+from . import inputs
+from .base import SolverLayer, without_autocast
 from .eager import eager
-from .modes import explaining_transforms
 
 Potential = Callable[[Tensor, Tensor], Tensor]
 
 
-def _gradient(potential: Potential, y: Tensor, shares: Tensor) -> Tensor:
-    graph = torch.is_grad_enabled()
-    if graph and not (shares.requires_grad or y.requires_grad):
-        graph = getattr(potential(shares, y), "requires_grad", False)
+def _checked(potential: Potential, y: Tensor, shares: Tensor) -> Tensor:
+    value = potential(shares, y)
+    if not isinstance(value, Tensor) or value.shape != shares.shape[:-1]:
+        raise _misshapen(shares)
+    return value
+
+
+def _misshapen(shares: Tensor) -> InputError:
+    return InputError(
+        f"potential must return a tensor of shape {tuple(shares.shape[:-1])} for shares of "
+        f"shape {tuple(shares.shape)}, computed from them with torch operations."
+    )
+
+
+def _gradient(potential: Callable[[Tensor], Tensor], shares: Tensor) -> Tensor:
+    graph = torch.is_grad_enabled() and (shares.requires_grad or potential(shares).requires_grad)
     with differentiating():
         h = shares if shares.requires_grad else shares.clone().requires_grad_()
-        value = potential(h, y)
-        if not isinstance(value, Tensor) or value.shape != h.shape[:-1] or not value.requires_grad:
-            raise InputError(
-                f"potential must return a tensor of shape {tuple(h.shape[:-1])} for shares of "
-                f"shape {tuple(h.shape)}, computed from them with torch operations."
-            )
+        value = potential(h)
+        if not value.requires_grad:
+            raise _misshapen(h)
         return torch.autograd.grad(value.sum(), h, create_graph=graph, materialize_grads=True)[0]
 
 
@@ -47,8 +58,8 @@ class PotentialLayer(SolverLayer):
         potential: g(h, y), convex in h: (..., Σ sizes) and (..., n) -> (...). If it is a module,
             its parameters are the layer's. They and the tensors it closes over get gradients.
         sizes: The number of shares in each simplex.
-        eta, steps, step_size, solver, tol, warm_start, backward_tol, max_iterations: As for
-            `TrafficEquilibriumLayer`.
+        eta, steps, step_size, solver, tol, warm_start, backward_tol, max_iterations, unconverged:
+            As for `TrafficEquilibriumLayer`.
     """
 
     _costs_must_rise = False  # a potential need be convex only along the simplices
@@ -58,7 +69,7 @@ class PotentialLayer(SolverLayer):
         potential: Potential,
         sizes: Sequence[int],
         *,
-        eta: float,
+        eta: float | Tensor,
         steps: int = 100,
         step_size: float | None = None,
         solver: str = "mirror_descent",
@@ -66,12 +77,13 @@ class PotentialLayer(SolverLayer):
         warm_start: bool = False,
         backward_tol: float = 1e-8,
         max_iterations: int = 2000,
+        unconverged: str = "raise",
     ) -> None:
         super().__init__(warm_start)
         if not len(sizes) or not all(isinstance(n, Integral) and n > 0 for n in sizes):
             raise InputError(f"sizes is {sizes!r}. It must be a list of whole numbers, 1 or more.")
         self.potential, self.sizes, self.eta, self.solver = potential, tuple(sizes), eta, solver
-        self.steps, self.step_size = steps, step_size
+        self.steps, self.step_size, self.unconverged = steps, step_size, unconverged
         self.tol, self.backward_tol, self.max_iterations = tol, backward_tol, max_iterations
         each = np.arange(sum(sizes) + 1)
         identity = Incidence(
@@ -80,43 +92,93 @@ class PotentialLayer(SolverLayer):
         self._simplices = simplices.Simplices(identity)
         self._check()
 
-    def lower_level(self, y: Tensor) -> LowerLevel:
-        """The problem that a call at `y` solves."""
+    def _gather(self, y: Tensor, eta: Any) -> tuple[dict[str, Any], tuple[int, ...], Tensor]:
+        """The potential at `y` and the call's η; the batch; and a tensor like the results."""
         self._check()
-        if not isinstance(y, Tensor) or not y.is_floating_point() or not y.isfinite().all():
+        if not isinstance(y, Tensor) or not y.is_floating_point() or not plain(y).isfinite().all():
             raise InputError("y must be a tensor of finite floating-point numbers.")
-        where, batch = self._simplices, tuple(y.shape[:-1])
-        dtype = torch.promote_types(y.dtype, torch.float32)
-        precise = self.solver == "exact" or simplices.uses_kernels(y.device)
-        ones = y.new_ones(*batch, where.num_pairs, dtype=torch.float64 if precise else dtype)
-        gradient = partial(_gradient, self.potential, y.to(dtype))
+        eta, dtype = self._eta_of_call(eta), torch.promote_types(y.dtype, torch.float32)
+        shapes = {"y": tuple(y.shape[:-1]), "eta": tuple(getattr(eta, "shape", ())[:-1])}
+        batch, where = inputs.batch_of(shapes), self._simplices
+        counts = np.diff(where.incidence.pair_start)[where.pair]
+        uniform = torch.tensor(1 / counts, dtype=dtype, device=y.device).expand(*batch, -1)
+        at_y = partial(_checked, self.potential, y.to(dtype).expand(*batch, *y.shape[-1:]))
+        potential = inputs.probe("potential", at_y, uniform, [dtype])[0]
+        return {"potential": potential, "eta": eta}, batch, uniform
+
+    def _pose(
+        self,
+        given: dict[str, Any],
+        batch: tuple[int, ...],
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> LowerLevel:
+        where, gradient = self._simplices, partial(_gradient, given["potential"])
+        precise = self.solver == "exact" or simplices.uses_kernels(device)
+        ones = torch.ones(
+            *batch, where.num_pairs, dtype=torch.float64 if precise else dtype, device=device
+        )
+        eta, dispersion = inputs.dispersion(given["eta"], batch, ones)
         with torch.no_grad():
             uniform = where.log_softmax(where.spread(ones)).exp()
             # ∇g may vanish at the optimum. This constant moves no share, and gives the solver's
             # relative residual a size to refer to.
-            level = (2 * gradient(uniform.to(dtype)).abs().amax() + self.eta).expand(
-                where.num_routes
-            )
+            level = (2 * gradient(uniform.to(dtype)).abs().amax() + eta).expand(where.num_routes)
         problem = (batch, dtype, ones.reshape(-1, where.num_pairs), gradient, level.to(ones), None)
-        return LowerLevel(where, float(self.eta), False, *problem, "share {}".format)
+        return LowerLevel(where, eta, False, *problem, "share {}".format, dispersion=dispersion)
+
+    def lower_level(self, y: Tensor) -> LowerLevel:
+        """The problem that a call at `y` solves."""
+        given, batch, like = self._gather(y, None)
+        return self._pose(given, batch, like.dtype, like.device)
+
+    def forward(self, y: Tensor, *, eta: float | Tensor | None = None) -> Any:
+        """(..., n) -> the shares, (..., Σ sizes). `eta`, (...), replaces the layer's.
+
+        With unconverged="mask", it also returns which rows have converged, (...).
+        """
+        if torch.compiler.is_compiling():
+            from . import compiled
+
+            if compiled.is_one_graph():
+                return compiled.shares(self, y, eta)
+        return self._call(y, eta)
 
     @eager
-    def forward(self, y: Tensor) -> Tensor:
-        """(..., n) -> the shares, (..., Σ sizes)."""
-        with without_autocast(y.device), explaining_transforms():
-            problem = self.lower_level(y)
-            solution, converged = self._solve(problem)
-        shares = solution.flow.reshape(*problem.batch, -1).to(problem.dtype)
-        if not converged and solution.residuals is not None:
+    def _call(self, y: Tensor, eta: Any) -> Any:
+        with without_autocast(self.logits.device):
+            given, batch, like = self._gather(y, eta)
+            solve = partial(self._shares, like.dtype, like.device)
+            if is_transformed():
+                call = plain_call(solve, given, batch)
+                shares, converged = (
+                    call.lift(lambda own: own[0]),
+                    call.lift(lambda own: 1.0 * own[1]) > 0,
+                )
+            else:
+                shares, converged = solve(given, batch)
+        return (shares, converged) if self.unconverged == "mask" else shares
+
+    def _shares(
+        self,
+        dtype: torch.dtype,
+        device: torch.device,
+        given: dict[str, Any],
+        batch: tuple[int, ...],
+    ) -> tuple[Tensor, Tensor]:
+        problem = self._pose(given, batch, dtype, device)
+        solution = self._solve(problem)
+        shares = solution.flow.reshape(*batch, -1).to(dtype, copy=True)
+        if self._falls_short(solution) and solution.residuals is not None:
             raise ConvergenceError(
                 f"The exact solver stopped at residual {solution.residuals[-1].max():.2g}, short "
-                f"of tol={self.tol:g}{rows_short(solution.residuals[-1], problem, self.tol)}. "
+                f"of tol={self.tol:g}{problem.in_rows(solution.short_rows())}. "
                 "Raise max_iterations or tol, pass y in float64, or check "
                 "that the potential is convex. The last shares are this error's `equilibrium`.",
                 shares,
             )
         self._remember(problem, solution)
-        return shares
+        return shares, solution.mask().reshape(batch)
 
     @eager
     def jacobian(self, y: Tensor) -> Tensor:

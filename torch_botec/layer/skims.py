@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff.linear import to_array
 from ..errors import InputError
 from ..kernels.jit import Array
-from ..kernels.simplices import Simplices, to_array
+from ..kernels.simplices import Simplices
 from ..network import checks
 from ..network.access import Access
 from ..network.arcs import Arcs

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..autodiff.calls import plain_call
+from ..autodiff.modes import is_transformed, plain
 from ..errors import ConvergenceError, InputError
 from ..kernels import simplices
 from ..kernels.jit import Array
@@ -15,11 +17,11 @@ from ..network.routes import Routes
 from ..solvers.lower_level import LowerLevel, Solution
 from ..solvers.mirror_descent import forward_mode
 from . import inputs, warm_start
-from .base import SolverLayer, rows_short, without_autocast
+from .base import SolverLayer, without_autocast
 from .eager import eager
 from .equilibrium import Equilibrium
-from .model import Call, Function, Settings, pose
-from .modes import explaining_transforms
+from .model import Call, Function, Settings, pose, probed
+from .relayed import Lifted
 
 
 class TrafficEquilibriumLayer(SolverLayer):
@@ -30,7 +32,8 @@ class TrafficEquilibriumLayer(SolverLayer):
 
     Args:
         routes: The routes that travellers choose from, or start from with `grow_routes`.
-        eta: η, the weight of the entropy. At 0 the equilibrium is Wardrop's.
+        eta: η, the weight of the entropy. At 0 the equilibrium is Wardrop's. It may be a tensor,
+            with batch dimensions and a gradient, and an `nn.Parameter` is the layer's own.
         steps: D, the number of mirror-descent steps.
         step_size: α. None picks a stable one, which the gradient treats as a constant.
         entropy: "pair" is the paper's form, h = softmax(−ξ C / η). "traveller" is the standard
@@ -43,13 +46,15 @@ class TrafficEquilibriumLayer(SolverLayer):
             Without it, a call is a pure function.
         backward_tol: The relative residual that the exact solver's backward solve must reach.
         max_iterations: After this many, the exact solver raises `ConvergenceError`.
+        unconverged: "mask" returns the rows that fall short, without an error or a warning, and
+            marks them in `Equilibrium.converged`.
     """
 
     def __init__(
         self,
         routes: Routes,
         *,
-        eta: float,
+        eta: float | Tensor,
         steps: int = 100,
         step_size: float | None = None,
         entropy: str = "pair",
@@ -59,6 +64,7 @@ class TrafficEquilibriumLayer(SolverLayer):
         warm_start: bool = False,
         backward_tol: float = 1e-8,
         max_iterations: int = 2000,
+        unconverged: str = "raise",
     ) -> None:
         super().__init__(warm_start)
         if not isinstance(routes, Routes):
@@ -69,6 +75,7 @@ class TrafficEquilibriumLayer(SolverLayer):
         self.routes, self.eta, self.entropy, self.solver = routes, eta, entropy, solver
         self.steps, self.step_size, self.grow_routes = steps, step_size, grow_routes
         self.tol, self.backward_tol, self.max_iterations = tol, backward_tol, max_iterations
+        self.unconverged = unconverged
         self._defaults: dict[tuple[Network, torch.dtype, torch.device], inputs.Defaults] = {}
         self._last_trips: Array | None = None
         self._check()
@@ -83,43 +90,52 @@ class TrafficEquilibriumLayer(SolverLayer):
         names = ("eta", "entropy", "solver", *own, "grow_routes", "warm_start")
         return ", ".join([repr(self.routes), *(f"{n}={getattr(self, n)!r}" for n in names)])
 
-    def _prepare(self, given: dict[str, Any]) -> tuple[Call, torch.dtype]:
-        """The call, and the dtype of its results."""
+    def _result_dtype(self, given: dict[str, Any]) -> torch.dtype:
+        figures = {name: own for name, own in given.items() if name != "eta"}
+        return inputs.result_dtype(figures, given.get("cost"), self.logits.dtype)
+
+    def _gather(self, given: dict[str, Any]) -> tuple[dict[str, Any], torch.dtype]:
+        """A call's arguments in one form, and the dtype of its results."""
         self._check()
         given, logits = {name: v for name, v in given.items() if v is not None}, self.logits
-        dtype = inputs.result_dtype(given, given.get("cost"), logits.dtype)
-        exact = self.solver == "exact"
-        precise = exact or simplices.uses_kernels(logits.device)
-        key = (self.routes.network, torch.float64 if precise else dtype, logits.device)
+        dtype = self._result_dtype(given)
+        given["eta"] = self._eta_of_call(given.get("eta"))
+        return inputs.gathered(self.routes.network, given, logits.device), dtype
+
+    def _settings(self, dtype: torch.dtype, batch: tuple[int, ...] = ()) -> Settings:
+        # A tolerance of 1e-8 needs costs in float64, whatever the results are in.
+        best = torch.float64 if self.solver == "exact" else dtype
+        dtypes = list(dict.fromkeys([best, dtype, torch.float64, torch.float32]))
+        return Settings(self.entropy == "pair", self.grow_routes, dtypes, batch)
+
+    def _pose(self, given: dict[str, Any], dtype: torch.dtype, batch: tuple[int, ...] = ()) -> Call:
+        device = self.logits.device
+        precise = self.solver == "exact" or simplices.uses_kernels(device)
+        key = (self.routes.network, torch.float64 if precise else dtype, device)
         if key not in self._defaults:
             self._defaults[key] = inputs.Defaults(*key)
-        # A tolerance of 1e-8 needs costs in float64, whatever the results are in.
-        dtypes = [torch.float64 if exact else dtype, dtype, torch.float64, torch.float32]
-        weighted, dtypes = self.entropy == "pair", list(dict.fromkeys(dtypes))
-        settings = Settings(float(self.eta), weighted, self.grow_routes, dtypes)
-        return pose(self.routes, self._defaults[key], given, settings), dtype
+        return pose(self.routes, self._defaults[key], given, self._settings(dtype, batch))
 
     def lower_level(self, **given: Any) -> LowerLevel:
         """The problem that a call with these arguments solves."""
-        return self._prepare(given)[0].problem
+        return self._pose(*self._gather(given)).problem
 
     def reset(self) -> None:
         super().reset()
         self._last_trips = None
 
-    def _settle(self, call: Call) -> tuple[Call, Solution, bool]:
+    def _settle(self, call: Call) -> tuple[Call, Solution]:
         """Solve. With elastic demand, the exact solver starts from the last call's trips."""
         problem, last = call.problem, self._last_trips
         if problem.curve is None or self.solver != "exact" or not self.warm_start:
-            return call, *self._solve(problem)
+            return call, self._solve(problem)
         if last is not None and last.shape == problem.demand.shape:
             problem = problem._replace(demand=problem.demand.new_tensor(last))
-        solution, converged = self._solve(problem)
-        if converged and self.training:
+        solution = self._solve(problem)
+        if self.training and not self._falls_short(solution):
             self._last_trips = solution.demand.numpy(force=True).copy()
-        return call, solution, converged
+        return call, solution
 
-    @eager
     def forward(
         self,
         *,
@@ -140,6 +156,7 @@ class TrafficEquilibriumLayer(SolverLayer):
         pce: Tensor | None = None,
         toll_factor: Tensor | None = None,
         distance_factor: Tensor | None = None,
+        eta: float | Tensor | None = None,
     ) -> Equilibrium:
         """Solve for the equilibrium. Each tensor replaces the network's, and gets a gradient.
 
@@ -156,25 +173,53 @@ class TrafficEquilibriumLayer(SolverLayer):
             closed: The ids of links that nobody may use in this call, or a mask, (links,).
             turn_penalty, turn_capacity, turn_b, turn_power: (..., turns). A penalty of inf bans.
             pce, toll_factor, distance_factor: (..., classes).
+            eta: In place of the layer's, (...).
         """
-        given = {"capacity": capacity, "free_flow_time": free_flow_time, "b": b, "power": power}
+        given: dict[str, Any] = {"capacity": capacity, "free_flow_time": free_flow_time, "b": b}
+        given |= {"power": power}
         given |= {"toll": toll, "price": price, "preload": preload, "turn_penalty": turn_penalty}
         given |= {"turn_capacity": turn_capacity, "turn_b": turn_b, "turn_power": turn_power}
         given |= {"pce": pce, "toll_factor": toll_factor, "distance_factor": distance_factor}
-        with without_autocast(self.logits.device), explaining_transforms():
-            call, dtype = self._prepare({**given, "demand": demand, "cost": cost, "closed": closed})
-            call, solution, converged = self._settle(call)
+        given |= {"demand": demand, "cost": cost, "closed": closed, "eta": eta}
+        if torch.compiler.is_compiling():
+            from . import compiled
+
+            if compiled.is_one_graph():
+                return compiled.equilibrium(self, given)
+        return self._call(given)
+
+    @eager
+    def _call(self, given: dict[str, Any]) -> Equilibrium:
+        with without_autocast(self.logits.device):
+            given, dtype = self._gather(given)
+            if not is_transformed():
+                return self._equilibrium(dtype, given, ())
+            closed = given.pop("closed", None)
+            closed = plain(closed) if isinstance(closed, Tensor) else closed
+            found = probed(self.routes.network, given, self._settings(dtype), self.logits.device)
+
+            def solve(own: dict[str, Any], batch: tuple[int, ...]) -> Equilibrium:
+                return self._equilibrium(dtype, own | {"closed": closed}, batch)
+
+            call = plain_call(solve, given | found.functions, found.batch)
+            return Lifted(call, given["demand"] if "demand" in found.functions else None)
+
+    def _equilibrium(
+        self, dtype: torch.dtype, given: dict[str, Any], batch: tuple[int, ...]
+    ) -> Equilibrium:
+        call, solution = self._settle(self._pose(given, dtype, batch))
         routes, problem = self.routes, call.problem
         if solution.simplices is not routes.simplices:
             routes = Routes.of(routes.network, solution.simplices)
         equilibrium = Equilibrium(routes, call, solution, dtype)
-        if not converged:
-            raise ConvergenceError(self._shortfall(problem, equilibrium), equilibrium)
+        if self._falls_short(solution):
+            rows = problem.in_rows(solution.short_rows())
+            raise ConvergenceError(self._shortfall(problem, equilibrium, rows), equilibrium)
         if self._remember(problem, solution) and self.grow_routes:
             self.routes = routes
         return equilibrium
 
-    def _shortfall(self, problem: LowerLevel, last: Equilibrium) -> str:
+    def _shortfall(self, problem: LowerLevel, last: Equilibrium, rows: str) -> str:
         if problem.bpr is None and problem.dtype != torch.float64:
             remedy = "The cost works in float32: make it float64, or raise tol to about 1e-5."
         elif problem.curve is not None:
@@ -183,7 +228,6 @@ class TrafficEquilibriumLayer(SolverLayer):
             remedy = "Raise max_iterations or tol."
         else:
             remedy = "It no longer improves: raise tol, or check that costs do not fall with flow."
-        rows = rows_short(last.residual.numpy(), problem, self.tol)
         return (
             f"The exact solver stopped at residual {float(last.residual.max()):.2g} after "
             f"{last.iterations:,} iterations, short of tol={self.tol:g}{rows}. {remedy} "
@@ -200,11 +244,11 @@ class TrafficEquilibriumLayer(SolverLayer):
         if self.solver != "mirror_descent":
             raise InputError(
                 "jacobian runs the recursion, so it needs solver='mirror_descent'. "
-                "For the exact solver, apply torch.autograd.grad to the result."
+                "For the exact solver, use torch.func.jacfwd or jacrev."
             )
         with without_autocast(self.logits.device), torch.enable_grad():
-            call, dtype = self._prepare(given)
-            problem, start = self.descent_start(call.problem)
+            given, dtype = self._gather(given)
+            problem, start = self.descent_start(self._pose(given, dtype).problem)
             return forward_mode.jacobian(problem, start, self.steps, self.step_size, y).to(dtype)
 
     def _identity(self) -> dict[str, Tensor]:

@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..autodiff.linear import to_array
+from ..autodiff.modes import is_recomputing, plain
 from ..errors import InputError
 from ..kernels.incidence import Incidence
 from ..kernels.jit import Array
-from ..kernels.simplices import Simplices, to_array
+from ..kernels.simplices import Simplices
 from ..network.routes import Routes
 from ..solvers.lower_level import LowerLevel, Solution
 from ..solvers.route_sets import carry
 from ..storage import FORMATS, check_version
-from .modes import is_recomputing
 
 _REVIVED_LOGIT = -14.0  # mirror descent could never move a share of exactly 0
 
@@ -43,7 +44,7 @@ class WarmStart(nn.Module):
 
     def _start(self, problem: LowerLevel, finite: bool) -> Tensor | None:
         """The starting logits, (flat batch, routes). A batch of another shape gets the mean."""
-        logits, where, place = self.logits, problem.simplices, problem.place
+        logits, where, place = plain(self.logits), problem.simplices, problem.place
         count = where.num_routes if place is None else len(place)
         if not self.warm_start or logits.shape[-1] != count:
             return None

@@ -70,7 +70,12 @@ def _smoothed(problem: Problem, level: float) -> TrafficEquilibriumLayer:
         routes = shortest_routes(network, count, link_cost=problem.scenario_mean(cost).clamp_min(0))
     return TrafficEquilibriumLayer(
         routes,
-        eta=max(eta, own.eta if own.entropy == "traveller" else 0.0),
+        eta=max(
+            eta,
+            float(torch.as_tensor(own.eta, dtype=torch.float64).detach().max())
+            if own.entropy == "traveller"
+            else 0.0,
+        ),
         entropy="traveller",
         solver="exact",
         tol=max(own.tol, 1e-7),
