@@ -17,12 +17,14 @@ import recursion
 import region
 import scaling
 import torch
+import training
 
 PARTS = {
     "sioux-falls": recursion.sioux_falls,
     "chicago": recursion.chicago,
     "long-run": recursion.long_run,
     "floor": recursion.floor,
+    "training": training.all_rows,
     "peers": assignment.against_peers,
     "release": region.against_release,
     "warm": region.warm,
