@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import re
 from collections.abc import Hashable, Iterable, Mapping
@@ -22,6 +23,7 @@ from .ledger import accounting, ledger
 from .matrix_table import IsZone
 from .records import Links, Nodes, Options, Trips, Turns
 from .sources import Folder, is_data, opened, single
+from .sumo import is_scenario, read_scenario
 from .table import Table
 from .text import Source, fault, plain_name, read_text
 from .uses import UseTables
@@ -217,6 +219,13 @@ def _check(options: Options, factors: dict[str, Any]) -> None:
             raise InputError(f"{name} is {value!r}. It must be {choices[0]!r} or {choices[1]!r}.")
 
 
+def _of_scenario(path: Any, **given: Any) -> Network:
+    usual = inspect.signature(read_network).parameters
+    if unused := [name for name, value in given.items() if value is not usual[name].default]:
+        raise InputError(f"{unused[0]} has no effect on a SUMO scenario. Leave it out.")
+    return read_scenario(path).network
+
+
 def read_network(
     path: Any,
     demand: Any = None,
@@ -268,6 +277,8 @@ def read_network(
         encoding: Of files that are neither UTF-8 nor UTF-16.
         decimal: "." or ",", where a file's numbers do not show which it has.
     """
+    if is_scenario(path):
+        return _of_scenario(**locals())
     factors = {"toll_factor": toll_factor, "distance_factor": distance_factor}
     reading = (dict(columns or {}), encoding, decimal, length_unit, speed_unit, matrix, lookup)
     options = Options(*reading, capacity_per_lane, capacity_factor, time_of_day, unlisted_turns)
