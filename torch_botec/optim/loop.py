@@ -29,7 +29,7 @@ PerIteration = Sequence[float] | Callable[[int], float]
 _PATIENCE = {"lbfgsb": 12, "spectral": 25}  # evaluations without a gain, as at a kink
 _CATCH_UP = 10  # such spans, at the pace of the last, are granted to reach the best descent
 _FIRST_MOVE = 0.3  # a line search's first trial moves no entry of y further
-_CHECKPOINT_SHARE = 0.03  # of the running time, at most
+CHECKPOINT_SHARE = 0.03  # of the running time, at most
 
 
 @dataclass
@@ -204,7 +204,7 @@ class Loop:
         }
         if problem.scenario_ranks.rank == 0:
             checkpoint.save(self.settings.checkpoint, state)
-        self._due = began + (time.perf_counter() - began) / _CHECKPOINT_SHARE
+        self._due = began + (time.perf_counter() - began) / CHECKPOINT_SHARE
 
     @torch.enable_grad()
     def _differentiate(self) -> tuple[Evaluation, Tensor]:

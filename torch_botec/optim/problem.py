@@ -16,6 +16,7 @@ from ..layer import Equilibrium, TrafficEquilibriumLayer, assign
 from ..network.demand_curves import ConstantElasticity
 from ..network.network import Network
 from ..network.routes import first_routes
+from .constraints.at_most import AtMost
 from .constraints.box import Box
 from .constraints.constraint import Constraint
 from .identity import parts_of
@@ -70,6 +71,8 @@ class Problem(nn.Module):
     scaled = True  # if not, optimisers see the gradient as it is, as in the paper
     floor = -math.inf  # no decision does better, so the search may stop there
     most_starts = 40
+    iterations: int | None = None  # of a search, unless its size is to decide
+    continuation: tuple[float, ...] | None = None  # if it must differ from the search's own
     title = "Optimisation"  # of its report
 
     def __init__(
@@ -89,6 +92,7 @@ class Problem(nn.Module):
             raise InputError("layer is built on another network. Build it on the problem's.")
         self.network, self.layer, self.loss = network, layer, loss
         self.scenario_ranks = Ranks(distributed)
+        self._minima: list[Tensor] = []
         scenarios = None if callable(demand) else demand
         self._curve: Curve | None = demand if callable(demand) else None
         self.demand, self.weights = checked_scenarios(
@@ -103,6 +107,11 @@ class Problem(nn.Module):
     @property
     def is_elastic(self) -> bool:
         return self._curve is not None
+
+    @property
+    def minima(self) -> list[Tensor]:
+        """Where each descent of the last search has ended, best first."""
+        return self._minima
 
     @cached_property
     def before(self) -> Equilibrium:
@@ -154,6 +163,13 @@ class Problem(nn.Module):
     def watched(self) -> dict[str, float]:
         """A few named entries of the decision, for the history."""
         return {}
+
+    def finish(self) -> None:
+        """After a search: a last change of `y`, which keeps the objective."""
+
+    def lower_bound(self) -> float | None:
+        """No feasible decision has a lower objective. None where no valid bound is known."""
+        return None
 
     def decided(self) -> Network:
         """The network after the present decision, as far as a `Network` can hold that."""
@@ -234,6 +250,8 @@ class Problem(nn.Module):
             "the size of y": str(len(self.y)),
             "the number of ranks": str(self.scenario_ranks.size),
         }
+        if isinstance(self.constraint, AtMost):
+            found["the problem"] += f" on at most {self.constraint.count} links"
         figures = [*vars(self).items(), *vars(self.constraint).items()]
         if self._curve is not None:
             with torch.no_grad():

@@ -17,6 +17,8 @@ from ..errors import InputError
 from ..layer import TrafficEquilibriumLayer
 from ..network.routes import shortest_routes
 from . import checkpoint as checkpoints
+from . import subsets
+from .constraints.at_most import AtMost
 from .constraints.box import Box
 from .loop import (
     Descent,
@@ -51,9 +53,13 @@ class Result(NamedTuple):
 
 def default_iterations(problem: Problem) -> int:
     """More for small problems, where many starts are cheap."""
+    if problem.iterations is not None:
+        return problem.iterations
     size = len(problem.weights) * (problem.network.num_pairs + problem.network.num_links)
     if problem.layer.solver != "exact":
         return 200
+    if isinstance(problem.constraint, AtMost):
+        return min(max(10 * (600_000 // (size + 1000)), 400), 3000)
     return min(max(10 * (300_000 // (size + 1000)), 100), 1500)
 
 
@@ -88,6 +94,11 @@ def _best(descents: Sequence[Descent]) -> Descent:
     return min(reversed([d for d in descents if d.counts]), key=lambda d: d.objective)
 
 
+def _keep_minima(problem: Problem, descents: Sequence[Descent]) -> None:
+    ended = [own for own in descents if own.counts and own.evaluations > 1]
+    problem.minima[:] = [own.y for own in sorted(ended, key=lambda own: own.objective)]
+
+
 def _search(
     loop: Loop, good: list[Tensor], starts: int, levels: Sequence[float] | None, seed: int
 ) -> None:
@@ -103,6 +114,7 @@ def _search(
     for index in range(starts):
         if done and _best(done).status == "optimal":
             return
+        _keep_minima(loop.problem, done)
         y = known[index] if index < len(known) else problem.random_start(random)
         if index >= len(known) and index % 4 < 2:  # look near the best so far as well as far off
             y = torch.lerp(_best(done).y, y, 0.3 * torch.rand((), generator=random).item())
@@ -187,7 +199,22 @@ def optimize(
         resume: A checkpoint to go on from. Only `iterations` may differ from its run's.
         tags: Further settings that a resumed run must share.
     """
-    layer, boxed = problem.layer, isinstance(problem.constraint, Box)
+    if own_search := getattr(problem, "own_search", None):
+        if method != "auto" or any(
+            own is not None for own in (starts, continuation, scheduler, alpha, beta, probe)
+        ):
+            raise InputError(
+                f"{type(problem).__name__} has a search of its own. Set it up with its solve()."
+            )
+        return own_search(
+            iterations=iterations,
+            callback=callback,
+            checkpoint=checkpoint,
+            resume=resume,
+            tags=tags,
+        )
+    limit = problem.constraint if isinstance(problem.constraint, AtMost) else None
+    layer, boxed = problem.layer, isinstance(limit.whole if limit else problem.constraint, Box)
     iterations = default_iterations(problem) if iterations is None else iterations
     if method == "auto" and layer.solver != "exact":
         method, falling = default_torch_method(iterations)
@@ -202,6 +229,12 @@ def optimize(
             )
         if scheduler is not None or beta is not None:
             raise InputError(f"{method} has no learning rate to schedule. Use a torch optimizer.")
+    if continuation is None:
+        continuation = problem.continuation
+    if limit and (starts is not None or continuation):
+        raise InputError(
+            "starts and continuation have no effect where only a few links may be chosen."
+        )
     if starts is None:
         starts = problem.most_starts if isinstance(method, str) else 1
     _check(iterations, starts, tol, alpha=alpha, beta=beta, continuation=continuation)
@@ -223,7 +256,10 @@ def optimize(
     loop = Loop(problem, settings, stored)
     try:
         with contextlib.suppress(OutOfIterations):
-            _search(loop, good, starts, continuation, seed)
+            if limit:
+                subsets.search(loop, limit, good, seed)
+            else:
+                _search(loop, good, starts, continuation, seed)
         loop.save()
     finally:
         layer.step_size, problem.y.grad = step_size, None
@@ -231,6 +267,8 @@ def optimize(
     descents = [d for d in loop.descents if keep_best or d.evaluations > 1]
     best = _best(descents if any(d.counts for d in descents) else loop.descents)
     loop.place(best.y)
+    _keep_minima(problem, loop.descents)
+    problem.finish()
     parts = {k.removeprefix("parts/"): v for k, v in best.record.items() if k.startswith("parts/")}
     first, seconds = loop.history[0]["objective"], time.perf_counter() - loop.began
     return Result(best.objective, first, parts, best.status or "iterations", loop.history, seconds)

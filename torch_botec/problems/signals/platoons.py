@@ -11,9 +11,11 @@ from torch import Tensor
 from ...kernels.incidence import Incidence
 from ...kernels.jit import Array
 from .layout import Layout
+from .offsets import coordinated
 
 _HARMONICS = 10
 _DISPERSION = 0.35 / 1.35  # the share of a journey that is spread out, for Robertson's α = 0.35
+# His β is then 1 / (1 + α) = 0.74, which keeps the mean journey time as it is.
 _BLUR = 2.0  # seconds, of starting and stopping; it also damps the harmonics that are left out
 _TRICKLE = 2.0  # vehicles an hour on every turn, so that an empty link has feeders too
 
@@ -70,25 +72,16 @@ class Platoons:
         return blur * terms.new_zeros(len(group), _HARMONICS).index_add(0, approach, terms)
 
     def coordinate(self, decision: Tensor, flow: Array, generator: torch.Generator) -> Tensor:
-        """Shift each junction so that platoons meet greens: a start for the offsets.
-
-        Offsets are points on the unit circle, and each moves in turn to where its turns pull it.
-        """
-        from scipy import sparse
-
+        """Shift each junction so that platoons meet greens."""
         layout, (start, green) = self.layout, decision[1:].chunk(2)
         centre, junction = (start + green / 2).numpy()[layout.group], layout.junction[layout.group]
         shift = centre[self.feeder] + self.lag * float(decision[0]) - centre[self.approach]
-        count, ends = layout.junction.max() + 1, (junction[self.approach], junction[self.feeder])
-        pull = sparse.csr_matrix((flow * np.exp(2j * np.pi * shift), ends), (count, count))
-        pull = pull + pull.conj().T
-        tries = torch.rand(count, 8, generator=generator, dtype=torch.float64).numpy()
-        phase, hold = np.exp(2j * np.pi * tries), 0.5 * np.asarray(abs(pull).sum(1)) + 1e-9
-        for _ in range(200):
-            phase = np.exp(1j * np.angle(pull @ phase + hold * phase))
-        best = (phase.conj() * (pull @ phase)).real.sum(0).argmax()
-        offset = torch.from_numpy(np.angle(phase[layout.junction, best]) / (2 * np.pi))
-        return torch.cat([decision[:1], start + offset, green])
+        ends, pull = (
+            (junction[self.feeder], junction[self.approach]),
+            flow * np.exp(2j * np.pi * shift),
+        )
+        offset = coordinated(*ends, pull, layout.junction.max() + 1, generator)[layout.junction]
+        return torch.cat([decision[:1], start + torch.from_numpy(offset), green])
 
 
 def _turns(layout: Layout) -> tuple[Array, Array]:

@@ -43,7 +43,7 @@ class _Pass(torch.autograd.Function):
         own_bar = _Pass.apply(solved, not ctx.back, weight, bar)
         later, earlier = (result, own_bar) if ctx.back else (own_bar, result)
         weight_bar = _at(later, solved.junction) * _at(earlier, solved.forks.before)
-        return None, None, weight_bar.reshape(len(bar), -1, len(weight)).sum(1), own_bar
+        return None, None, weight_bar[:, None].flatten(1, -2).sum(1), own_bar
 
 
 def _at(values: Tensor, index: Array) -> Tensor:
