@@ -43,6 +43,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("run", type=Path, help="the output folder of experiment=signals")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--plans", nargs="+", help="by default all")
     arguments = parser.parse_args()
     if arguments.seeds < 2 or not (arguments.run / "sumo").is_dir():
         parser.error("give a run with a sumo folder, and two seeds or more")
@@ -50,6 +51,8 @@ def main() -> None:
     print("| plan | model's delay | SUMO's delay, mean ± deviation | SUMO's halts | teleports |")
     print("| --- | --- | --- | --- | --- |")
     for name, model in result["rounded_plans"].items():
+        if arguments.plans and name not in arguments.plans:
+            continue
         folder, period = arguments.run / "sumo" / name, result["period"]
         run("netconvert", folder, "-c", "area.netccfg")
         hours, stops, lifted = zip(

@@ -12,7 +12,7 @@ from typing import Any
 
 from .errors import InputError
 
-FORMATS = {"routes": 2, "state_dict": 1, "checkpoint": 1, "result": 1, "signals": 1}
+FORMATS = {"routes": 2, "state_dict": 1, "checkpoint": 1, "result": 1, "signals": 2}
 
 # A spreadsheet runs a cell that starts like this as a formula, unless it is a plain number.
 _FORMULA = re.compile(r"(?![-+]?[\d.]+(e[-+]?\d+)?$)'*[-+=@\t\r]")

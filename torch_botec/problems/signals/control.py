@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from ...kernels.jit import Array
 from ...layer import Equilibrium, TrafficEquilibriumLayer
 from ...network import checks
@@ -20,7 +20,10 @@ from ...network.network import Network
 from ...network.routes import shortest_routes
 from ...optim import Evaluation, Problem, optimize
 from ...optim.problem import wardrop_layer
+from ...optim.search import default_iterations
 from . import spillback, webster
+from .area import Area
+from .blocking import Queued
 from .delay import Approaches, Queues
 from .junctions import Signals
 from .layout import Layout, Plan, decision_of, plan_of
@@ -30,6 +33,7 @@ Model = Callable[[Tensor], tuple[Tensor, Tensor]]
 Turning = tuple[Tensor, Tensor]
 _TURNING_ETA = 3.0  # seconds
 _TURNING_ROUTES = 100_000
+_BLOCKING_ITERATIONS = 700
 
 
 class SignalControl(Problem):
@@ -37,7 +41,7 @@ class SignalControl(Problem):
 
     The objective is in vehicle-hours an hour. A signalised link takes its free-flow time plus the
     signal's delay; any other keeps its BPR time, whose rise counts as delay. The decision is
-    (ς, θ, φ), and it starts at Webster's timings.
+    (ς, θ, φ), and it starts at the existing plan, or else at Webster's timings.
 
     Args:
         delay_weight: W_D, for all links or for each.
@@ -47,6 +51,8 @@ class SignalControl(Problem):
         period: The hours for which the demand lasts, which sets the overflow delay.
         delay: In place of the built-in model: delay(flow, green share, cycle) gives each
             approach's seconds of delay and stops a vehicle, from vehicles an hour.
+        blocking: Measure the signals' delay by the model in which queues block. Travellers still
+            choose by the static one. By default only where there are movements, which need it.
         options: Those of `Problem`.
     """
 
@@ -63,6 +69,7 @@ class SignalControl(Problem):
         spillback_weight: Any = 0.0,
         period: float = 1.0,
         delay: Callable[..., tuple[Tensor, Tensor]] | None = None,
+        blocking: bool | None = None,
         **options: Any,
     ) -> None:
         self.layout = layout = Layout(network, signals)
@@ -74,6 +81,9 @@ class SignalControl(Problem):
         if not 0 < period < math.inf:
             raise InputError(f"period is {period!r}. It must be a positive number of hours.")
         self.signals, self.period, self._delay = signals, float(period), delay
+        self.blocking = layout.has_movements if blocking is None else bool(blocking)
+        self._check_model()
+        self._area = Area(layout, self.period)
         self.delay_weight = self._weights("delay_weight", delay_weight)
         self.stop_weight = self._weights("stop_weight", stop_weight)
         self.running_weight = self._weights("running_weight", running_weight)
@@ -95,7 +105,58 @@ class SignalControl(Problem):
             decision = self._alternate(self._predicted)
         self.declare(decision / scale, layout.polyhedron(unit), scale)
         self._webster, self._webster_turning = self.y.detach().clone(), self._turning(decision)
-        self.before = self._assign(**self.inputs(decision))  # under Webster's timings
+        self.before = self._webster_flows = self._assign(**self.inputs(decision))
+        if self.blocking:
+            self.iterations, self.continuation = (
+                min(default_iterations(self), _BLOCKING_ITERATIONS),
+                (),
+            )
+        if layout.existing is not None:
+            self._start_at(layout.existing)
+
+    def _check_model(self) -> None:
+        if self.layout.has_movements and not self.blocking:
+            raise InputError(
+                "Movements need the model in which queues block. Leave out blocking=False."
+            )
+        if self.blocking and self._delay is not None:
+            raise InputError(
+                "delay replaces the static model, and cannot go with blocking or movements."
+            )
+        if self.blocking and self.network.preload.any():
+            raise InputError(
+                "Queues that block need a route for every vehicle, and a preload has none."
+            )
+
+    def _start_at(self, existing: Plan) -> None:
+        if (miss := self.layout.violation(existing)) > 1e-6:
+            warn(
+                "The existing plan misses a cycle bound, minimum green or clearance by "
+                f"{miss:g} s. "
+                "It is the baseline as it is, and the search starts at the nearest feasible plan."
+            )
+        self.before = self.evaluate(existing).equilibrium
+        with torch.no_grad():
+            self.y.copy_(self.constraint.project(decision_of(existing) / self.scale))
+
+    @property
+    def area(self) -> Area:
+        """The streets and lanes. It is not public."""
+        return self._area
+
+    @torch.no_grad()
+    def evaluate(self, plan: Plan) -> Evaluation:
+        """Any plan at Wardrop's equilibrium, feasible or not. `y` stays as it is."""
+        present = self.y.clone()
+        try:
+            self.y.copy_(decision_of(plan) / self.scale)
+            return self.wardrop()
+        finally:
+            self.y.copy_(present)
+
+    def checkpoint_identity(self) -> dict[str, Any]:
+        blocking = {"the problem": "SignalControl with blocking"} if self.blocking else {}
+        return super().checkpoint_identity() | blocking
 
     def _weights(self, name: str, values: Any) -> Tensor:
         column = checks.as_column(name, values, self.network.num_links, "link")
@@ -119,6 +180,9 @@ class SignalControl(Problem):
         )
 
     def _approach_flows(self, equilibrium: Equilibrium) -> Array:
+        """By lane group."""
+        if self.layout.has_movements:
+            return self.scenario_mean(self._area.lane_flows(equilibrium)).numpy()
         return (
             self.scenario_mean(equilibrium.link_flow)[self.index].numpy() * self.signals.flow_unit
         )
@@ -201,7 +265,52 @@ class SignalControl(Problem):
         return {name: rate / 3600 for name, rate in rates.items()}
 
     def outcome(self, equilibrium: Equilibrium, decision: Tensor) -> dict[str, Tensor]:
-        return self._rates(equilibrium.link_flow, self._predicted(decision), 1 / decision[0])
+        flow, cycle = equilibrium.link_flow, 1 / decision[0]
+        if not self.blocking:
+            return self._rates(flow, self._predicted(decision), cycle)
+        rates = self._rates(flow, lambda hourly: (0 * hourly, 0 * hourly), cycle)  # of the links
+        street, found = (
+            self._area.model.layout.street,
+            self._area.queues(equilibrium, plan_of(decision)),
+        )
+        delay = [
+            own.waiting @ self.delay_weight[street] + own.outside @ self.delay_weight
+            for own in found
+        ]
+        stops = [own.stops @ self.stop_weight[street] for own in found]
+        for name, values in (("delay", delay), ("stops", stops)):
+            rates[name] = rates[name] + torch.stack(values).view_as(rates[name])
+        if self.spillback_weight.any():
+            stopping = 3600 * torch.stack([own.stops for own in found])
+            by_link = stopping.new_zeros(len(found), self.network.num_links).index_add(
+                1, torch.from_numpy(street), stopping
+            )
+            beyond = spillback.excess(
+                spillback.longest_queue(by_link[:, self.index], cycle), self._room
+            )
+            rates["spillback"] = (beyond @ self.spillback_weight[self.index]).view_as(
+                rates["delay"]
+            )
+        return rates
+
+    @torch.no_grad()
+    def approaches(self, plan: Plan, equilibrium: Equilibrium) -> dict[str, list[Any]]:
+        """For each approach, by the blocking model and over the scenarios: vehicles an hour, the
+        degree of saturation, seconds of delay a vehicle, and the longest queue and its room.
+        """
+        found, links = self._area.queues(equilibrium, plan), self.index.tolist()
+        batch = equilibrium.link_flow.shape[:-1]
+        mean = Queued(
+            *(
+                self.scenario_mean(torch.stack(own).view(*batch, -1))
+                for own in zip(*found, strict=True)
+            )
+        )
+        names = {
+            "signal": [self.network.head[k] for k in links],
+            "link": [self.network.link_ids[k] for k in links],
+        }
+        return names | self._area.model.table(mean, links)
 
     def spilling_links(self, equilibrium: Equilibrium) -> list[Hashable]:
         """The approaches whose queue outgrows their street, in any scenario of the present plan."""
@@ -232,16 +341,23 @@ class SignalControl(Problem):
         """The present timings in whole seconds, checked against every constraint."""
         return self.layout.rounded(self.plan)
 
-    def webster_plan(self) -> Plan:
-        """Webster's timings, alternated with re-assignment until they agree. Offsets are 0."""
-        return plan_of(self._webster * self.scale)
+    def webster_plan(self, coordinated: bool = False) -> Plan:
+        """Webster's timings, alternated with re-assignment until they agree.
+
+        Offsets are 0, or if `coordinated`, such that platoons meet greens.
+        """
+        decision = self._webster * self.scale
+        if coordinated and self._platoons is not None and self._webster_turning is not None:
+            generator, turns = torch.Generator().manual_seed(0), self._webster_turning[0].numpy()
+            decision = self._platoons.coordinate(decision, turns, generator)
+        return plan_of(decision)
 
     def fixed_flow_plan(self) -> Plan:
         """All timings optimised as if the flows stayed those of `webster_plan`."""
         return plan_of(self._fixed_flow * self.scale)
 
     def _at_webster_flows(self, decision: Tensor) -> Evaluation:
-        held, decision = self.before, self.scenario_ranks.share(decision)
+        held, decision = self._webster_flows, self.scenario_ranks.share(decision)
         model = self._model(decision, self._webster_turning)
         rates = self._rates(held.link_flow, model, 1 / decision[0])
         return Evaluation(self.scenario_sum(torch.stack(list(rates.values())).sum(0)), {}, held)
@@ -253,7 +369,7 @@ class SignalControl(Problem):
         return held.y.detach()
 
     def _coordinated(self, cycle: float, generator: torch.Generator) -> Tensor:
-        flow = self._approach_flows(self.before)
+        flow = self._approach_flows(self._webster_flows)
         decision = webster.timings(self.layout, flow, cycle)
         if self._platoons is not None and self._webster_turning is not None:
             turns = self._webster_turning[0].numpy()
@@ -261,12 +377,19 @@ class SignalControl(Problem):
         return decision / self.scale
 
     def good_starts(self) -> list[Tensor]:
-        return [self._fixed_flow]
+        if not self.blocking:
+            return [self._fixed_flow]
+        generator, cycles = torch.Generator().manual_seed(0), np.geomspace(*self.signals.cycle, 6)
+        return [
+            self._fixed_flow,
+            *(self._coordinated(cycle, generator) for cycle in np.unique(cycles)),
+        ]
 
     def random_start(self, generator: torch.Generator) -> Tensor:
-        """Webster's splits and coordinated offsets, at a cycle near that of the fixed-flow plan."""
+        """Webster's splits and coordinated offsets, at a cycle near that of a good plan."""
         factor = math.exp(0.2 * torch.randn((), generator=generator).item())
-        return self._coordinated(factor * self.fixed_flow_plan().cycle.item(), generator)
+        good = self.minima[0] if self.blocking and self.minima else self._fixed_flow
+        return self._coordinated(factor * plan_of(good * self.scale).cycle.item(), generator)
 
     def watched(self) -> dict[str, float]:
         return {"cycle": self.plan.cycle.item()}

@@ -9,7 +9,7 @@ from typing import Any
 from ...errors import InputError
 from ...io.text import Numbers, PathLike, as_id, fault, read_text
 from ...storage import FORMATS, check_version, replacing
-from .junctions import Junction, SignalGroup, Signals
+from .junctions import Junction, Movement, SignalGroup, Signals
 
 _CLEARANCE = 5.0
 
@@ -67,11 +67,30 @@ class _Reader:
             raise self.error(node, f"an id is {cause}. Correct it.") from None
 
     def group(self, name: str, node: Any, min_green: float) -> SignalGroup:
-        fields = self.fields(node, f"group {name}", "", "links min_green")
+        fields = self.fields(node, f"group {name}", "", "links min_green movements start green")
         links = self.entries(fields["links"], "links") if "links" in fields else {}
         flows = {self.id(v, k): self.number(v, "a saturation flow") for k, v in links.items()}
-        return SignalGroup(
-            name, flows, self.number(fields.get("min_green"), "min_green", min_green)
+        listed = (
+            self.content(fields["movements"], "sequence", "movements")
+            if "movements" in fields
+            else ()
+        )
+        today = {key: self.number(fields[key], key) for key in ("start", "green") if key in fields}
+        least = self.number(fields.get("min_green"), "min_green", min_green)
+        return SignalGroup(name, flows, least, tuple(map(self.movement, listed)), **today)
+
+    def names(self, node: Any, what: str) -> list[str]:
+        """One name, or a list of them."""
+        cells = [node] if node.id == "scalar" else self.content(node, "sequence", what)
+        return [self.content(cell, "scalar", what) for cell in cells]
+
+    def movement(self, node: Any) -> Movement:
+        fields = self.fields(node, "a movement", "from to saturation", "gives_way")
+        return Movement(
+            self.id(node, self.content(fields["from"], "scalar", "from")),
+            tuple(self.id(node, name) for name in self.names(fields["to"], "to")),
+            self.number(fields["saturation"], "a saturation flow"),
+            tuple(self.names(fields["gives_way"], "gives_way") if "gives_way" in fields else ()),
         )
 
     def junction(self, node: Any, min_green: float, clearance: float) -> Junction:
@@ -114,7 +133,7 @@ def read_signals(path: PathLike) -> Signals:
     read = _Reader(path)
     version = read.entries(top, "the file").get("format_version")
     check_version("signals", int(read.number(version, "format_version", 1)), path)
-    optional = "flow_unit cycle min_green clearance format_version"
+    optional = "flow_unit cycle min_green clearance existing_cycle format_version"
     fields = read.fields(top, "the file", "seconds_per_time_unit junctions", optional)
     cycle = Signals.cycle
     if given := fields.get("cycle"):
@@ -130,6 +149,9 @@ def read_signals(path: PathLike) -> Signals:
         read.number(fields["seconds_per_time_unit"], "seconds_per_time_unit"),
         read.number(fields.get("flow_unit"), "flow_unit", 1.0),
         cycle,
+        read.number(fields["existing_cycle"], "existing_cycle")
+        if "existing_cycle" in fields
+        else None,
     )
 
 
@@ -139,10 +161,31 @@ def write_signals(signals: Signals, path: PathLike) -> None:
 
     def group(own: SignalGroup) -> dict[str, Any]:
         links = {link: float(flow) for link, flow in own.links.items()}
-        return {"links": links, "min_green": float(own.min_green)}
+        found: dict[str, Any] = {"links": links, "min_green": float(own.min_green)}
+        if own.movements:
+            found["movements"] = [
+                {
+                    "from": m.link,
+                    "to": list(m.to),
+                    "saturation": float(m.saturation),
+                    "gives_way": list(m.gives_way),
+                }
+                for m in own.movements
+            ]
+        return found | {
+            k: float(v) for k, v in (("start", own.start), ("green", own.green)) if v is not None
+        }
 
+    groups = [own for junction in signals.junctions for own in junction.groups]
+    today = (
+        {} if signals.existing_cycle is None else {"existing_cycle": float(signals.existing_cycle)}
+    )
     content = {
-        "format_version": FORMATS["signals"],
+        # Earlier releases can go on reading a file that needs nothing new.
+        "format_version": FORMATS["signals"]
+        if today or any(own.movements for own in groups)
+        else 1,
+        **today,
         "seconds_per_time_unit": float(signals.seconds_per_time_unit),
         "flow_unit": float(signals.flow_unit),
         "cycle": [float(end) for end in signals.cycle],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...errors import InputError
 from ...kernels.jit import Array
 from ...network.network import Network
 from ...optim import Polyhedron
-from .junctions import Junction, Signals
+from .junctions import Junction, Movement, Signals
 
 
 class Plan(NamedTuple):
@@ -22,6 +23,16 @@ class Plan(NamedTuple):
     cycle: Tensor
     start: Tensor
     green: Tensor
+
+
+class Lanes(NamedTuple):
+    """A signalled lane group. Without links `to`, it serves every turn that no other does."""
+
+    link: int
+    group: int
+    saturation: float
+    to: tuple[int, ...] = ()
+    gives_way: tuple[int, ...] = ()
 
 
 def plan_of(decision: Tensor) -> Plan:
@@ -43,6 +54,8 @@ def _refusal(junction: Junction, message: str) -> InputError:
 class Layout:
     """Arrays by group (`junction`, `min_green`), by approach (`link`, `group`, `saturation`) and by
     ordered conflict (`before`, `after`, `clearance`, and `wraps`, which is Ω).
+
+    An approach with several `lanes` has their whole saturation flow, and the group of the largest.
     """
 
     def __init__(self, network: Network, signals: Signals) -> None:
@@ -54,21 +67,77 @@ class Layout:
         if not 0 < shortest <= longest < math.inf:
             raise InputError(f"cycle is {signals.cycle}. Give the shortest, then the longest.")
         self._groups: list[tuple[int, float]] = []
-        self._approaches: dict[int, tuple[int, float]] = {}
+        self.lanes: list[Lanes] = []
         self._conflicts: list[tuple[int, int, float]] = []
         self._nodes: set[str] = set()
         for number, junction in enumerate(signals.junctions):
             self._add_conflicts(junction)
             self._add_groups(number, junction)
-        if not self._approaches:
+        if not self.lanes:
             raise InputError("No junction has a link. Give at least one group an approach.")
-        self.size, self.link = len(self._groups), np.array(list(self._approaches))
+        approaches = self._approaches()
+        self.size, self.link = len(self._groups), np.array(list(approaches))
         self.junction, self.min_green = map(np.array, zip(*self._groups, strict=True))
-        self.group, self.saturation = map(np.array, zip(*self._approaches.values(), strict=True))
+        self.group, self.saturation = map(np.array, zip(*approaches.values(), strict=True))
         conflicts = np.array(self._conflicts, float).reshape(-1, 3).T
         (self.before, self.after), self.clearance = conflicts[:2].astype(int), conflicts[2]
         self.wraps = (self.before > self.after).astype(float)
         self.shortest_cycle = self._shortest_cycle(self.min_green, self.clearance, longest)
+        self.has_movements, self.existing = any(own.to for own in self.lanes), self._existing()
+
+    def _approaches(self) -> dict[int, tuple[int, float]]:
+        found: dict[int, list[Lanes]] = {}
+        for own in self.lanes:
+            found.setdefault(own.link, []).append(own)
+        return {
+            link: (
+                max(own, key=lambda lanes: lanes.saturation).group,
+                sum(lanes.saturation for lanes in own),
+            )
+            for link, own in found.items()
+        }
+
+    def _existing(self) -> Plan | None:
+        """Today's plan, with each junction's greens starting in their order."""
+        cycle, starts, greens = self.signals.existing_cycle, list[float](), []
+        for junction in self.signals.junctions:
+            first = len(starts)
+            for group in junction.groups:
+                if (group.start is None, group.green is None) != (cycle is None,) * 2:
+                    raise _refusal(
+                        junction,
+                        f"has part of an existing plan for group {group.name}. Give "
+                        "existing_cycle, "
+                        "and every group's start and green; or none of them.",
+                    )
+                if cycle is not None and group.start is not None and group.green is not None:
+                    if not 0 < group.green <= cycle < math.inf or not math.isfinite(group.start):
+                        raise _refusal(
+                            junction, f"needs a green within the existing cycle for {group.name}."
+                        )
+                    lead = starts[first] if len(starts) > first else group.start
+                    starts.append(lead + (group.start - lead) % cycle)
+                    greens.append(group.green)
+        return (
+            None
+            if cycle is None
+            else Plan(*(torch.tensor(v, dtype=torch.float64) for v in (cycle, starts, greens)))
+        )
+
+    def exits(self, link: int) -> list[int]:
+        """The open links into which vehicles may turn."""
+        network, roads = self.network, self.network.topology
+        if network.head[link] in network.no_through:
+            return []
+        onward = np.flatnonzero((roads.tail == roads.head[link]) & roads.is_open).tolist()
+        return [own for own in onward if (link, own) not in self._banned]
+
+    @cached_property
+    def _banned(self) -> set[tuple[int, int]]:
+        access = self.network.access
+        return set(
+            zip(*(side[access.closed_turn].tolist() for side in access.turns[:2]), strict=True)
+        )
 
     def _add_conflicts(self, junction: Junction) -> None:
         position = {g.name: len(self._groups) + i for i, g in enumerate(junction.groups)}
@@ -88,23 +157,56 @@ class Layout:
         if str(junction.node) in self._nodes:
             raise _refusal(junction, "is listed twice. Keep one.")
         self._nodes.add(str(junction.node))
+        position = {g.name: len(self._groups) + i for i, g in enumerate(junction.groups)}
+        found: list[Lanes] = []
         for group in junction.groups:
             if not 0 < group.min_green < math.inf:
                 raise _refusal(junction, f"needs a positive min_green for group {group.name}.")
-            for link, flow in group.links.items():
-                try:
-                    index = self.network.link_index(link)
-                except InputError as error:
-                    raise _refusal(junction, f"has an unknown link. {error}") from None
-                name = self.network.describe_link(index)
-                if str(self.network.head[index]) != str(junction.node):
-                    raise _refusal(junction, f"has {name}, which does not end there. Remove it.")
-                if index in self._approaches:
-                    raise _refusal(junction, f"has {name} in two groups. Keep it in one.")
-                if not 0 < flow < math.inf:
-                    raise _refusal(junction, f"needs a positive saturation flow for {name}.")
-                self._approaches[index] = len(self._groups), float(flow)
+            whole = [Movement(link, (), flow) for link, flow in group.links.items()]
+            if any(not own.to for own in group.movements):
+                raise _refusal(junction, f"has a movement into no link in group {group.name}.")
+            found += [self._lanes(junction, own, position) for own in (*whole, *group.movements)]
             self._groups.append((number, float(group.min_green)))
+        for link in dict.fromkeys(own.link for own in found):
+            self._check_turns(junction, link, [own.to for own in found if own.link == link])
+        self.lanes += found
+
+    def _lanes(self, junction: Junction, movement: Movement, position: dict[str, int]) -> Lanes:
+        try:
+            index, *onto = map(self.network.link_index, (movement.link, *movement.to))
+        except InputError as error:
+            raise _refusal(junction, f"has an unknown link. {error}") from None
+        name = self.network.describe_link(index)
+        if str(self.network.head[index]) != str(junction.node):
+            raise _refusal(junction, f"has {name}, which does not end there. Remove it.")
+        if not 0 < movement.saturation < math.inf:
+            raise _refusal(junction, f"needs a positive saturation flow for {name}.")
+        if unknown := [own for own in movement.gives_way if own not in position]:
+            raise _refusal(junction, f"has no group {unknown[0]!r}, to which {name} gives way.")
+        foes = tuple(position[own] for own in movement.gives_way)
+        return Lanes(index, len(self._groups), float(movement.saturation), tuple(onto), foes)
+
+    def _check_turns(self, junction: Junction, link: int, served: list[tuple[int, ...]]) -> None:
+        """Each turn must have one lane group. A U-turn without one takes the last."""
+        describe, onto = self.network.describe_link, [own for to in served for own in to]
+        if served.count(()) > 1 or len(set(onto)) < len(onto):
+            raise _refusal(junction, f"has {describe(link)} in two groups. Keep it in one.")
+        exits = self.exits(link) if onto else []
+        if wrong := [own for own in onto if own not in exits]:
+            raise _refusal(
+                junction, f"has no turn from {describe(link)} into {describe(wrong[0])}."
+            )
+        missing = [
+            own
+            for own in exits
+            if own not in onto and self.network.head[own] != self.network.tail[link]
+        ]
+        if missing and () not in served:
+            raise _refusal(
+                junction,
+                f"has no signal for the turn from {describe(link)} into {describe(missing[0])}. "
+                "Give it a movement, or ban it in the network's turns.",
+            )
 
     def conflict_rows(self) -> tuple[Any, Any]:
         """Sparse matrices that give θ_j − θ_l, and φ_j, for each conflict (j, l)."""

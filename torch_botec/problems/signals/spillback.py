@@ -12,7 +12,7 @@ from .layout import Layout
 
 LANE_FLOW = 1800.0  # vehicles an hour
 SPEED = 50 / 3.6  # metres a second
-_SPACING = 7.5  # metres for each queued vehicle
+SPACING = 7.5  # metres for each queued vehicle
 
 
 def storage(layout: Layout) -> Tensor:
@@ -39,7 +39,7 @@ def storage(layout: Layout) -> Tensor:
             link = feeders[0]
             times[-1] += seconds[link]
     lanes = torch.from_numpy(layout.saturation) / LANE_FLOW
-    return lanes * lanes.new_tensor(times) * SPEED / _SPACING
+    return lanes * lanes.new_tensor(times) * SPEED / SPACING
 
 
 def longest_queue(stopping: Tensor, cycle: Tensor) -> Tensor:

@@ -17,8 +17,12 @@ _AGREEMENT = 1e-4  # of the saturation flow
 _MOST_ROUNDS = 400
 
 
+def _saturation(layout: Layout) -> Array:
+    return np.array([own.saturation for own in layout.lanes])
+
+
 def timings(layout: Layout, flow: Array, cycle: float | None = None) -> Tensor:
-    """(ς, θ, φ) for the approaches' flows, with each junction's first green starting at 0.
+    """(ς, θ, φ) for the lane groups' flows, with each junction's first green starting at 0.
 
     The cycle is the longest (1.5 L + 5) / (1 − Y) of any chain of conflicting groups, within its
     bounds. Each junction's critical groups are equally saturated, and the others fill the rest.
@@ -27,8 +31,9 @@ def timings(layout: Layout, flow: Array, cycle: float | None = None) -> Tensor:
     from scipy.optimize import linprog
 
     size, count = layout.size, len(layout.signals.junctions)
-    ratio, walks = np.full(size, _LEAST_RATIO), np.bincount(layout.group, None, size) == 0
-    np.maximum.at(ratio, layout.group, flow / layout.saturation)
+    group = np.array([own.group for own in layout.lanes])
+    ratio, walks = np.full(size, _LEAST_RATIO), np.bincount(group, None, size) == 0
+    np.maximum.at(ratio, group, flow / _saturation(layout))
     if cycle is None:
         lost = 1.5 * walks * layout.min_green, 1.5 * layout.clearance
         cycle = layout.cycles_needed(*lost, ratio * ~walks, spare=5.0).max()
@@ -48,12 +53,12 @@ def timings(layout: Layout, flow: Array, cycle: float | None = None) -> Tensor:
 
 def alternate(layout: Layout, flows_under: Callable[[Tensor], Array]) -> Tensor:
     """Timings that are Webster's for the flows which they cause. Swings are damped."""
-    flow = flows_under(timings(layout, 0.2 * layout.saturation))
+    flow = flows_under(timings(layout, 0.2 * _saturation(layout)))
     share, last = 1.0, np.zeros_like(flow)
     for _ in range(_MOST_ROUNDS):
         decision = timings(layout, flow)
         change = flows_under(decision) - flow
-        apart = np.abs(change / layout.saturation).max()
+        apart = np.abs(change / _saturation(layout)).max()
         if apart <= _AGREEMENT:
             return decision
         share = 0.5 * share if change @ last < 0 else min(1.2 * share, 1.0)
