@@ -22,6 +22,10 @@ class RowError(InputError):
         self.row = row
 
 
+class NoRouteError(InputError):
+    """What a call closes cuts some trips off."""
+
+
 class ConvergenceError(RuntimeError):
     """A solver stopped short of its tolerance. `equilibrium` is its last iterate, if any."""
 
@@ -32,6 +36,10 @@ class ConvergenceError(RuntimeError):
 
 class InputWarning(UserWarning):
     """Input that was read, but that its owner should know about."""
+
+
+class CandidateWarning(InputWarning):
+    """Links that are only proposed were read as built."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import listing, warn
+from ..errors import CandidateWarning, listing, warn
 from ..network.checks import LIMITS, check_size
 from .header import locate
 from .ledger import ledger
@@ -194,6 +194,37 @@ def _report_columns(file: File, names: list[str], rows: list[list[str]], taken: 
         )
 
 
+def _price_column(names: list[str], width: int) -> int:
+    return next(
+        (i for i, name in enumerate(names) if plain_name(name) in ("cost", "price")), width - 1
+    )
+
+
+def read_new_links(path: Source, text: str) -> dict[int, float]:
+    """Each new link's price, by its row number. They are last, unless prices mark others."""
+    file = File(path, text)
+    names, count = header(file, {}), file.count("numberofnewlinks")
+    for key in file.meta:
+        file.tag(key)
+    if not 0 < count <= len(file.body):
+        raise fault(
+            path, None, "needs <NUMBER OF NEW LINKS>, and that many rows, to give projects."
+        )
+    rows = _records(file, len(names))
+    at = _price_column(names, max(map(len, rows)))
+    if at < len(_STANDARD) and not (at < len(names) and plain_name(names[at]) in ("cost", "price")):
+        raise fault(path, None, "has no column Cost, with the new links' prices. Add it.")
+    prices = {
+        number: file.value(line, "the cost", row[at] if at < len(row) else "", file.number)
+        for number, ((line, _), row) in enumerate(zip(file.body, rows, strict=True), 1)
+    }
+    priced = [number for number, price in prices.items() if price > 0]
+    return {
+        number: prices[number]
+        for number in (priced if len(priced) == count else list(prices)[-count:])
+    }
+
+
 def read_links(path: Source, text: str, options: Options) -> Links:
     if holds_trips(text):
         raise fault(path, None, "holds trips, not links. Are the network and the demand swapped?")
@@ -236,7 +267,10 @@ def read_links(path: Source, text: str, options: Options) -> Links:
         title = names[places[name]] if places[name] < len(names) else f"column {places[name] + 1}"
         ledger().took(name.replace("toll", "fixed_price"), f"{path}: {title}")
     values = {"b": np.full(len(rows), 0.15), "power": np.full(len(rows), 4.0)} | values
-    _report_columns(file, names, rows, {places[name] for name in ("tail", "head", *wanted)})
+    taken = {places[name] for name in ("tail", "head", *wanted)}
+    if file.count("numberofnewlinks") > 0:
+        taken.add(_price_column(names, width))
+    _report_columns(file, names, rows, taken)
     declared, lines = file.count("numberoflinks", len(rows)), np.array([n for n, _ in file.body])
     if declared > len(rows) and looks_cut(tail, head):
         raise fault(
@@ -245,7 +279,13 @@ def read_links(path: Source, text: str, options: Options) -> Links:
             f"the file ends at node {tail[-1]}, after {len(rows):,} of {declared:,} links. "
             "It is truncated; if not, correct <NUMBER OF LINKS>.",
         )
-    if declared != len(rows):
+    if (new := file.count("numberofnewlinks")) > 0 and len(rows) in (declared, declared + new):
+        warn(
+            f"{path}: {new:,} links are candidates, and are read as built. To choose among them, "
+            "use experiment=projects, or read_projects.",
+            CandidateWarning,
+        )
+    elif declared != len(rows):
         warn(f"{path} has {len(rows):,} links, and its header says {declared:,}. All are read.")
     first = file.count("firstthrunode", -1)
     ends: set[Hashable] | None = None

@@ -35,7 +35,7 @@ def _with_marginal_times(problem: LowerLevel) -> LowerLevel:
     return problem._replace(time=partial(call_bpr, bpr), bpr=bpr)
 
 
-class _Planner(TrafficEquilibriumLayer):
+class PlannerLayer(TrafficEquilibriumLayer):
     """Travellers who feel the time that they cost everyone, and nothing else."""
 
     def _settle(self, call: Call) -> tuple[Call, Solution]:
@@ -84,4 +84,4 @@ def system_optimum(
     """
     if unused := sorted(given.keys() & {"toll", "price", "toll_factor", "distance_factor"}):
         raise InputError(f"{unused[0]} has no effect on the system optimum. Leave it out.")
-    return _solve(_Planner, network, gap, progress, given)
+    return _solve(PlannerLayer, network, gap, progress, given)

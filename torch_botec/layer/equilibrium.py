@@ -291,6 +291,10 @@ class Equilibrium:
             tensors = (solution.demand, solution.flow, self._accounts.arc_cost, solution.logits())
         return list(zip(*map(to_array, tensors), strict=True))
 
+    def solver_state(self) -> list[tuple[Array, Array, Array]]:
+        """Each problem's shares on `solver_routes`, demand, and arc costs. It is not public."""
+        return [(np.exp(logits), demand, cost) for demand, _, cost, logits in self._arrays()]
+
     def _residual(self) -> Tensor:
         where, values, problem = self._solution.simplices, [], self._call.problem
         for (demand, flow, cost, logits), eta in zip(self._arrays(), problem.etas(), strict=True):

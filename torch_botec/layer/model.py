@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..autodiff.closures import Closure
-from ..errors import InputError, listing
+from ..errors import NoRouteError, listing
 from ..kernels.incidence import gather, union
 from ..kernels.jit import Array
 from ..kernels.simplices import Simplices
@@ -148,7 +148,7 @@ def _open_routes(routes: Routes, search: ClassSearch, grow: bool) -> tuple[Simpl
             map(network.describe_pair, np.flatnonzero(lost).tolist()), int(lost.sum()), 5
         )
         remedy = "Close less." if grow else "Give them other routes, or use grow_routes=True."
-        raise InputError(f"The closed links and turns leave no route for {names}. {remedy}")
+        raise NoRouteError(f"The closed links and turns leave no route for {names}. {remedy}")
     kept, place, _ = union(where.incidence, keep, new)
     return Simplices(kept), place
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -35,6 +36,16 @@ def _column(name: str) -> Any:
         return torch.from_numpy(self._columns[name].copy())
 
     return property(read, doc="A float64 tensor. Each read is a copy, so none alters the network.")
+
+
+@contextlib.contextmanager
+def quietly_closed(quiet: bool = True) -> Iterator[None]:
+    """Networks made within say nothing of their closed links, which the user knows of."""
+    said = _closed_was_said.set(quiet or _closed_was_said.get())
+    try:
+        yield
+    finally:
+        _closed_was_said.reset(said)
 
 
 class Network:
@@ -423,11 +434,8 @@ class Network:
     def replace(self, **changes: Any) -> Network:
         """A copy with some of the constructor's arguments changed."""
         arguments = self.arguments()
-        said = _closed_was_said.set("free_flow_time" not in changes)
-        try:
+        with quietly_closed("free_flow_time" not in changes):
             return self._replaced(arguments, changes)
-        finally:
-            _closed_was_said.reset(said)
 
     def _replaced(self, arguments: dict[str, Any], changes: dict[str, Any]) -> Network:
         if "tail" in changes or "head" in changes:

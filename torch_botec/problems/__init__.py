@@ -4,6 +4,18 @@ from . import signals
 from .calibration import Calibration
 from .design import CapacityDesign
 from .losses import SocialCost
+from .projects import NewLink, Project, ProjectSelection, Selection, read_projects
 from .tolls import TollSetting
 
-__all__ = ["Calibration", "CapacityDesign", "SocialCost", "TollSetting", "signals"]
+__all__ = [
+    "Calibration",
+    "CapacityDesign",
+    "NewLink",
+    "Project",
+    "ProjectSelection",
+    "Selection",
+    "SocialCost",
+    "TollSetting",
+    "read_projects",
+    "signals",
+]
