@@ -12,7 +12,9 @@ from torch import Tensor
 from ..datasets.classics import SIOUX_FALLS_PRICES, sioux_falls_design
 from ..errors import InputError, listing, warn
 from ..network.network import Network
-from ..optim import Box, Budget, Constraint, Problem
+from ..optim import Box, Budget, Problem
+from ..optim.constraints.at_most import AtMost
+from .design_bound import planners_bound
 from .links import BOUNDS, ChosenLinks, Links, first_few, spread
 
 _ALIASES = BOUNDS | {"price": "cost unitcost unitprice costperunit priceperunit d"}
@@ -33,6 +35,7 @@ class CapacityDesign(Problem):
         theta: θ. By default 1, or 0 under a budget.
         budget: The most that Σ price · expansion^(1 or 2) may be.
         scaled: Whether `y` is the expansion over the capacity, or, as in the paper, the expansion.
+        most_links: The most candidates that may be widened.
         options: Those of `Problem`.
     """
 
@@ -51,6 +54,7 @@ class CapacityDesign(Problem):
         budget: float | None = None,
         count: int = 10,
         scaled: bool = True,
+        most_links: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__(network, **options)
@@ -88,14 +92,18 @@ class CapacityDesign(Problem):
             warn(f"Capacity changes nothing on closed or constant links: {listing(ids, len(ids))}.")
             high = torch.where(useless, low, high)
         scale = capacity if scaled else torch.ones_like(capacity)
-        constraint: Constraint = Box(low / scale, high / scale)
+        constraint: Box | Budget = Box(low / scale, high / scale)
         if budget is not None:
             spent = (priced * low**self.exponent).cumsum(0)
             fault = f"brings the cost of the lower bounds to {{}}, above the budget of {budget:g}."
             chosen.refuse(spent > budget * (1 + 1e-12), fault + " Lower some, or raise it.", spent)
             prices = priced * scale**self.exponent
             constraint = Budget(prices, budget, low / scale, high / scale, self.exponent)
-        self.declare(torch.zeros_like(scale), constraint, scale)
+        self._convex = constraint
+        feasible = (
+            constraint if most_links is None else AtMost(constraint, most_links, "most_links")
+        )
+        self.declare(torch.zeros_like(scale), feasible, scale)
         self._reach = torch.minimum(high, low.clamp_min(0) + 3 * capacity) / scale
 
     @classmethod
@@ -173,6 +181,17 @@ class CapacityDesign(Problem):
 
     def penalty(self, decision: Tensor) -> dict[str, Tensor]:
         return {"investment": self.theta * self.spending(decision)}
+
+    @property
+    def budget(self) -> float | None:
+        return self._convex.limit if isinstance(self._convex, Budget) else None
+
+    def lower_bound(self) -> float | None:
+        """The least objective if the planner could also choose the routes, which is convex."""
+        if self.loss is not None or self.is_elastic or self.scenario_ranks.size > 1:
+            return None
+        price = self.theta * self.price * self.scale**self.exponent
+        return planners_bound(self, self.index, self._convex, price, self.exponent)
 
     def good_starts(self) -> list[Tensor]:
         """With everything widened, links that are empty today carry flow and give a gradient."""

@@ -40,6 +40,10 @@ class ChosenLinks:
         else:
             positions = self._positions(checks.as_ids(links))
         self.index = torch.tensor(positions, dtype=torch.int64)
+        has_groups = self._table is not None and "group" in self._table
+        self._groups = (
+            self._table.ids("group", optional=True) if self._table and has_groups else None
+        )
         self._columns = {}
         for name, values in given.items():
             values = math.nan if values is None else values
@@ -62,6 +66,20 @@ class ChosenLinks:
         if not found:
             raise InputError("links is empty. Name at least one link.")
         return list(found)
+
+    def grouped(self, groups: Mapping[Hashable, Iterable[Hashable]]) -> Tensor:
+        """Number the chosen links. Those of one group, given here or in the file, are alike."""
+        names: list[Any] = [None] * len(self.index) if self._groups is None else list(self._groups)
+        row_of = {link: row for row, link in enumerate(self.index.tolist())}
+        for name, links in groups.items():
+            for link in self.network.link_indices(links):
+                if link not in row_of or names[row_of[link]] not in (None, name):
+                    fault = "is in another group too" if link in row_of else "is not among links"
+                    raise InputError(f"Group {name}: {self.network.describe_link(link)} {fault}.")
+                names[row_of[link]] = name
+        numbers: dict[Any, int] = {}
+        keys = [row if name is None else str(name) for row, name in enumerate(names)]
+        return torch.tensor([numbers.setdefault(key, len(numbers)) for key in keys])
 
     def column(self, name: str, default: Tensor | float = math.nan) -> Tensor:
         values = self._columns[name]

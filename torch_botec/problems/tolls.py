@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import math
+import zlib
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError
 from ..layer import Equilibrium, system_optimum
+from ..network.checks import one_or_more
+from ..network.demand_curves import BinaryLogit, ConstantElasticity
 from ..network.network import Network
 from ..optim import Box, Problem
+from ..optim.constraints.at_most import AtMost
 from ..optim.problem import WARDROP_GAP
+from .least_revenue import cheapest_change
 from .links import BOUNDS, ChosenLinks, Links, first_few, spread
 
 
@@ -26,6 +33,11 @@ class TollSetting(Problem):
         money: The tolls are prices, which each class feels through its `toll_factor`.
         objective: "time", or "welfare", which is in the tolls' unit. By default it is welfare if
             the demand is elastic, since least time would price everyone off the road.
+        groups: Link ids under names. The links of a group, such as a cordon, have one toll, within
+            the bounds of them all. A file gives them in a column group. With groups and no `links`,
+            only their links are tollable.
+        count: The most tolls that may differ from 0. A group's counts once.
+        least_revenue: `optimize` ends with `minimise_revenue`.
         options: Those of `Problem`.
 
     Attributes:
@@ -44,12 +56,34 @@ class TollSetting(Problem):
         upper: Any = None,
         money: bool = False,
         objective: str | None = None,
+        groups: Mapping[Hashable, Iterable[Hashable]] | None = None,
+        count: int | None = None,
+        least_revenue: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(network, **options)
         given = {"lower": lower, "upper": upper}
-        chosen = ChosenLinks(network, network.link_ids if links is None else links, BOUNDS, given)
-        self.index, (low, high) = chosen.index, chosen.bounds(math.inf)
+        if links is None:
+            links = (
+                list(dict.fromkeys(link for own in groups.values() for link in one_or_more(own)))
+                if groups
+                else network.link_ids
+            )
+        chosen = ChosenLinks(network, links, BOUNDS | {"group": "cordon"}, given)
+        self.index, self._toll_of = chosen.index, chosen.grouped(groups or {})
+        low, high = (
+            self._by_toll(own, how)
+            for own, how in zip(chosen.bounds(math.inf), ("amax", "amin"), strict=True)
+        )
+        chosen.refuse(
+            (low > high)[self._toll_of],
+            "is in a group whose bounds no one toll meets. Correct them.",
+        )
+        self._least_revenue = bool(least_revenue)
+        if least_revenue and (self.loss is not None or self.scenario_ranks.size > 1):
+            raise InputError(
+                "least_revenue cannot go with a loss of your own, or with several ranks."
+            )
         objective = objective or ("welfare" if self.is_elastic else "time")
         if objective not in ("time", "welfare"):
             raise InputError(f"objective is {objective!r}. It must be 'time' or 'welfare'.")
@@ -74,9 +108,69 @@ class TollSetting(Problem):
             best.total_travel_time / best.link_flow.sum(-1).clamp_min(1e-300)
         )
         scale = (float(typical) or 1.0) / worth
-        self.declare(torch.zeros_like(low), Box(low / scale, high / scale), scale)
-        self._marginal = (marginal - network.fixed_cost)[self.index] / (worth * scale)
+        self._box = box = Box(low / scale, high / scale)
+        self.declare(
+            torch.zeros_like(low), box if count is None else AtMost(box, count, "count"), scale
+        )
+        self._marginal = self._by_toll((marginal - network.fixed_cost)[self.index], "mean") / (
+            worth * scale
+        )
         self._reach = torch.minimum(high / scale, 1 + 2 * self._marginal.clamp_min(0))
+
+    def _by_toll(self, values: Tensor, how: str) -> Tensor:
+        """From the tollable links to the entries of the decision."""
+        zeros = values.new_zeros(int(self._toll_of.max()) + 1)
+        return zeros.scatter_reduce(0, self._toll_of, values, how, include_self=False)
+
+    def _on_links(self, decision: Tensor) -> Tensor:
+        return spread(self.network, self.index, decision[self._toll_of])
+
+    def minimise_revenue(self) -> None:
+        """Move to the least revenue that gives the same flows. With `count`, on the same links."""
+        from scipy import sparse
+
+        found, network, y = self.wardrop().equilibrium, self.network, self.y.detach()
+        limit = self.constraint
+        box: Any = limit.face(limit.chosen(y)) if isinstance(limit, AtMost) else self._box
+        member = sparse.csr_matrix(
+            (np.ones(len(self.index)), (self.index, self._toll_of)), (network.num_links, len(y))
+        )
+        vehicles = self.scenario_sum(found.class_flow.sum(-2)).numpy()
+        factor = network.toll_factor.numpy() if self.money else np.ones(network.num_classes)
+        low, high = (((bound - y) * self.scale).numpy() for bound in (box.lower, box.upper))
+        change = cheapest_change(
+            found, member, factor, member.T @ vehicles, low, high, self.is_elastic
+        )
+        moved = box.project(y + torch.from_numpy(change) / self.scale)
+        self.y.data.copy_(box.project(moved.masked_fill(moved.abs() < 1e-10, 0.0)))
+
+    def finish(self) -> None:
+        if self._least_revenue:
+            self.minimise_revenue()
+
+    @torch.no_grad()
+    def lower_bound(self) -> float | None:
+        """The system optimum; for welfare, that of marginal-cost tolls on every link."""
+        network = self.network
+        if self.objective == "time" or self.loss is not None:
+            return self.floor if math.isfinite(self.floor) else None
+        plain = not (
+            network.classes
+            or network.preload.any()
+            or network.fixed_price.any()
+            or network.access.turns.delayed.any()
+        )
+        if not plain or not isinstance(self._curve, ConstantElasticity | BinaryLogit | None):
+            return None
+        best = self._assign(b=network.b * (1 + network.power))
+        extra = (
+            network.free_flow_time
+            * network.b
+            * network.power
+            * (best.link_flow / network.capacity) ** network.power
+        )
+        found = self._assign(toll=extra.nan_to_num(0.0, 0.0))
+        return float(self.evaluation_at(found, self.decision, self.decision).objective)
 
     def _total(self, equilibrium: Equilibrium) -> float:
         parts = self._time_spent(equilibrium).values()
@@ -85,7 +179,7 @@ class TollSetting(Problem):
     @property
     def toll(self) -> Tensor:
         """The toll of every link: (links,)."""
-        return spread(self.network, self.index, self.decision.detach())
+        return self._on_links(self.decision.detach())
 
     def decided(self) -> Network:
         name = "fixed_price" if self.money else "fixed_cost"
@@ -126,7 +220,7 @@ class TollSetting(Problem):
         return {name: self.scenario_sum(values.detach()) for name, values in found.items()}
 
     def inputs(self, decision: Tensor) -> dict[str, Any]:
-        return {"price" if self.money else "toll": spread(self.network, self.index, decision)}
+        return {"price" if self.money else "toll": self._on_links(decision)}
 
     def outcome(self, equilibrium: Equilibrium, decision: Tensor) -> dict[str, Tensor]:
         if self.objective == "time":
@@ -138,6 +232,8 @@ class TollSetting(Problem):
             "the tolls' unit": "money" if self.money else "time",
             "the objective": self.objective,
         }
+        if len(self.y) < len(self.index):
+            own["the groups"] = str(zlib.crc32(self._toll_of.numpy().tobytes()))
         return super().checkpoint_identity() | own
 
     def good_starts(self) -> list[Tensor]:
@@ -148,4 +244,4 @@ class TollSetting(Problem):
         return super().random_start(generator) ** 2 * self._reach
 
     def watched(self) -> dict[str, float]:
-        return first_few(self.network, "toll", self.index, self.decision)
+        return first_few(self.network, "toll", self.index, self.decision[self._toll_of])
