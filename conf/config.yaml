@@ -32,8 +32,11 @@ hydra:
                    torch-botec experiment=design design.budget=4000
       tolls        Choose tolls
                    torch-botec experiment=tolls tolls.links=[16,19,29,48] tolls.upper=10
+      projects     Choose which projects to build, with a proof
+                   torch-botec experiment=projects projects.path=projects.csv projects.budget=3000
       signals      Choose the cycle, splits and offsets of an area's signals
                    torch-botec experiment=signals signals.cycle=[50,90]
+                   torch-botec experiment=signals network=files network.path=city.sumocfg
       calibrate    Fit demand or cost parameters to link counts
                    torch-botec experiment=calibrate calibrate.fit=[b,power]
       convergence  Draw the paper's convergence results

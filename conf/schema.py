@@ -110,6 +110,7 @@ class DesignConfig:
     time_weight: float = 1.0
     length_cost: float = 0.0
     scaled: bool = True
+    most_links: int | None = None
 
 
 @dataclass
@@ -119,6 +120,18 @@ class TollsConfig:
     upper: Any = None
     money: bool = False
     objective: str | None = None
+    groups: Any = None
+    count: int | None = None
+    least_revenue: bool = False
+
+
+@dataclass
+class ProjectsConfig:
+    path: str | None = None
+    budget: float | None = None
+    theta: float | None = None
+    time_limit: float = 600.0
+    gap: float = 1e-6
 
 
 @dataclass
@@ -144,11 +157,14 @@ class SignalsConfig:
     clearance: float | None = None
     saturation_flow: float | None = None
     delay_weight: float = 1.0
-    stop_weight: float = 20.0
+    stop_weight: float | None = None
     running_weight: float = 0.0
     spillback_weight: float = 0.0
     period: float = 1.0
     corridor: list[str] | None = None
+    blocking: bool | None = None
+    reroute: str = "trips"
+    check: bool | None = None
 
 
 @dataclass
@@ -190,6 +206,7 @@ class Config:
     assign: AssignConfig = field(default_factory=AssignConfig)
     design: DesignConfig = field(default_factory=DesignConfig)
     tolls: TollsConfig = field(default_factory=TollsConfig)
+    projects: ProjectsConfig = field(default_factory=ProjectsConfig)
     calibrate: CalibrateConfig = field(default_factory=CalibrateConfig)
     signals: SignalsConfig = field(default_factory=SignalsConfig)
     convergence: ConvergenceConfig = field(default_factory=ConvergenceConfig)

@@ -28,6 +28,7 @@ _SECTIONS = {
     "paper": f"design scenarios elastic {_SEARCH}",
     "design": f"design scenarios elastic {_SEARCH}",
     "tolls": f"tolls scenarios elastic {_SEARCH}",
+    "projects": "projects scenarios elastic iterations resume loss",
     "signals": f"signals scenarios {_SEARCH}",
     "calibrate": f"calibrate elastic {_SEARCH}",
     "convergence": "design convergence iterations scheduler loss search",
@@ -98,18 +99,20 @@ def target(name: str, node: dict[str, Any], *later: Any) -> Callable[..., Any] |
     return instantiate(node | {"_partial_": True}, _convert_="all")
 
 
+def loss(config: Config) -> Callable[..., Any] | None:
+    found = target("loss", config.loss, "equilibrium", "decision")
+    return found() if isinstance(found, partial) and inspect.isclass(found.func) else found
+
+
 def problem_options(config: Config, say: Callable[[Network], None]) -> dict[str, Any]:
     """The arguments that every problem takes. `say` gets the network as it was read."""
     network, demand = model.network_and_demand(config)
     say(network)
     network = model.changed(config, network)
-    loss = target("loss", config.loss, "equilibrium", "decision")
-    if isinstance(loss, partial) and inspect.isclass(loss.func):
-        loss = loss()
     return {
         "network": network,
         "layer": layer(config, network),
-        "loss": loss,
+        "loss": loss(config),
         "demand": demand,
         "elastic": model.elastic(config, network),
         "weights": config.scenarios.weights,

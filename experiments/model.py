@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import partial
@@ -18,7 +17,7 @@ from torch_botec.io import read_network, read_scenarios
 from torch_botec.io.turn_table import Junctions
 from torch_botec.network.classes import TravellerClass
 from torch_botec.network.demand_curves import BinaryLogit, ConstantElasticity
-from torch_botec.network.network import Network
+from torch_botec.network.network import Network, quietly_closed
 from torch_botec.problems.links import ChosenLinks, spread
 
 _FOR_ANY_NETWORK = ("toll_factor", "distance_factor", "u_turns")
@@ -113,8 +112,7 @@ def changed(config: Config, network: Network) -> Network:
     if own.closed is not None:
         links = torch.tensor(network.link_indices(own.closed), dtype=torch.int64)
         changes["free_flow_time"] = network.free_flow_time.index_fill(0, links, torch.inf)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"[\d,]+ closed link")  # as the user asked
+    with quietly_closed():
         return network.replace(**changes, reading=network.reading) if changes else network
 
 

@@ -12,7 +12,7 @@ from torch_botec import progress
 from torch_botec.conf.schema import Config
 from torch_botec.diagnostics import Diagnostics
 from torch_botec.errors import InputError, warn
-from torch_botec.optim import Evaluation, Problem, optimize
+from torch_botec.optim import Evaluation, Problem, Result, optimize
 from torch_botec.optim.search import default_iterations
 from torch_botec.report import Report, plots
 
@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
     notes: list[str]
 
 
-def _checkpoint_to_resume(config: Config) -> Path | None:
+def checkpoint_to_resume(config: Config) -> Path | None:
     if config.resume is None:
         return None
     path = Path(config.resume).expanduser()
@@ -58,21 +58,22 @@ def _checkpoint_to_resume(config: Config) -> Path | None:
     return path / "checkpoint.pt" if path.is_dir() else path
 
 
+def tags(config: Config) -> dict[str, str]:
+    return {k: str(v) for k, v in build.flatten(config).items() if k.startswith(_TAGGED)}
+
+
 def _probe(problem: Problem, every: int, k: int) -> dict[str, float]:
     found = Diagnostics.of(problem).summary() if k % every == 0 else {}
     return {f"diagnostics/{name}": value for name, value in found.items()}
 
 
-def run(config: Config, output: Output, problem: Problem, **scalars: float) -> Outcome:
-    """`scalars` are further results to draw as levels beside the objective's curve."""
+def _searched(config: Config, output: Output, problem: Problem) -> Result:
     options, every = build.search_options(config), config.diagnostics.every
     if every < 0 or (every and len(problem.weights) > 1):
         raise InputError("diagnostics.every must be 0 or more, and 0 with several scenarios.")
-    path, resume = output.folder / "checkpoint.pt", _checkpoint_to_resume(config)
+    path, resume = output.folder / "checkpoint.pt", checkpoint_to_resume(config)
     if resume is None:
         output.path(path.name)
-    tags = {k: str(v) for k, v in build.flatten(config).items() if k.startswith(_TAGGED)}
-    before = problem.wardrop()
     with output.bar(config.iterations or default_iterations(problem), config.experiment) as bar:
         compiled = progress.compilations
 
@@ -90,19 +91,35 @@ def run(config: Config, output: Output, problem: Problem, **scalars: float) -> O
 
         probe = partial(_probe, problem, every) if every else None
         options |= {"callback": log, "probe": probe, "checkpoint": path, "resume": resume}
-        found = optimize(problem, **options, tags=tags)
+        return optimize(problem, **options, tags=tags(config))
+
+
+def write_history(
+    output: Output, history: list[dict[str, float]], levels: dict[str, float]
+) -> None:
+    names = dict.fromkeys(name for record in history for name in record)
+    output.table("history", {name: [record.get(name) for record in history] for name in names})
+    output.figure("objective_curve", plots.objective_plot(history, levels))
+
+
+def search(config: Config, output: Output, problem: Problem, **levels: float) -> Result:
+    """The search alone, for a problem that gives its own verdict."""
+    found = _searched(config, output, problem)
+    write_history(output, found.history, levels)
+    return found
+
+
+def run(config: Config, output: Output, problem: Problem, **scalars: float) -> Outcome:
+    """`scalars` are further results to draw as levels beside the objective's curve."""
+    before, found = problem.wardrop(), _searched(config, output, problem)
     with torch.no_grad():
         gap = max(
             problem.scenario_ranks.gather(float(problem.eval()().equilibrium.relative_gap().max()))
         )
     after, history = problem.wardrop(), found.history
-    names = dict.fromkeys(name for record in history for name in record)
-    output.table("history", {name: [record.get(name) for record in history] for name in names})
     true = float(after.objective)
-    output.figure(
-        "objective_curve", plots.objective_plot(history, {"wardrop_objective": true} | scalars)
-    )
-    result = {
+    write_history(output, history, {"wardrop_objective": true} | scalars)
+    result: dict[str, Any] = {
         "initial_objective": found.initial_objective,
         "objective": found.objective,
         "initial_wardrop_objective": float(before.objective),
@@ -122,6 +139,12 @@ def run(config: Config, output: Output, problem: Problem, **scalars: float) -> O
         lines.append(
             f"That differs from what the optimiser saw by {true - found.objective:+.4g}: its layer "
             f"has a relative gap of {gap:.2g}. Judge the decision by the Wardrop figure."
+        )
+    result["lower_bound"] = bound = problem.lower_bound()
+    if bound is not None:
+        result["gap"] = max(true - bound, 0.0) / (abs(true) or 1.0)
+        lines.append(
+            f"No decision has an objective below {bound:.7g}, which is {result['gap']:.2%} less."
         )
     sides = {"before": before.equilibrium, "after": after.equilibrium}
     report = Report.of(problem, found, **sides, **output.report_options(problem.network))

@@ -44,7 +44,11 @@ _ALWAYS = (
     "result.json",
     AFTER,
 )
-_BY_EXPERIMENT = {"calibrate": ("demand.csv",), "signals": ("junctions.yaml", "plan.csv", "sumo")}
+_BY_EXPERIMENT = {
+    "calibrate": ("demand.csv",),
+    "projects": ("project_worths.csv",),
+    "signals": ("junctions.yaml", "plan.csv", "plan.add.xml", "sumo"),
+}
 _MOST_SKIMS = 250_000  # rows, unless they are asked for
 
 
@@ -137,7 +141,7 @@ class Output(contextlib.ExitStack):
             self._writer = self.enter_context(writer)
         return self._writer
 
-    def bar(self, total: int, name: str) -> Any:
+    def bar(self, total: int | None, name: str) -> Any:
         quiet = not (self.config.progress and self.active)
         pause = 0.1 if sys.stderr.isatty() else 10.0
         return tqdm(total=total, desc=name, disable=quiet, leave=False, mininterval=pause)

@@ -171,7 +171,7 @@ def test_a_mistake_exits_with_an_error_and_no_traceback(tmp_path):
 
 def test_help_has_an_example_of_each_experiment(tmp_path):
     text = spawn(tmp_path, "--help").stdout
-    for name in ("assign", "design", "tolls", "signals", "calibrate", "convergence"):
+    for name in ("assign", "design", "tolls", "projects", "signals", "calibrate", "convergence"):
         assert f"torch-botec experiment={name} " in text
 
 

@@ -111,3 +111,22 @@ def comparison(rows: Sequence[Mapping[str, Any]], curves: Curves) -> Figure:
         best = {name: (steps, np.minimum.accumulate(v)) for name, (steps, v) in curves.items()}
         draw(all_axes[0], best, "iteration", "best objective so far")
     return figure
+
+
+def frontier(table: Mapping[str, Sequence[Any]], spent: float, budget: float | None) -> Figure:
+    """The benefit of the best sets of projects that were found, against what they cost."""
+    figure, (axes,) = canvas(1, width=6.0, height=4.0)
+    axes.step(
+        table["spending"],
+        table["benefit"],
+        "o-",
+        where="post",
+        markersize=4,
+        label="best set found",
+    )
+    axes.axvline(spent, color="black", linewidth=1, linestyle=":", label="chosen")
+    if budget is not None:
+        axes.axvline(budget, color="firebrick", linewidth=1, label="budget")
+    axes.set(xlabel="spending", ylabel="benefit, before the price")
+    axes.legend()
+    return figure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..kernels.incidence import gather
 from ..layer import Equilibrium
-from ..problems.signals import Plan, SignalControl, Signals
+from ..problems.signals import Plan, Program, SignalControl, Signals
 from .plots import canvas, text
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 _ROWS = 60  # of one column of the timing diagram
 _GREEN, _RED = "#1a9850", "#f4b6b0"
+_SHOWN = {"G": _GREEN, "g": "#a6d96a", "s": "#a6d96a", "y": "#fdc44f", "u": "#fdc44f"}
 
 
 def _bar(axes: Any, plan: Plan, group: int, span: float, at: float, height: float) -> None:
@@ -41,6 +43,46 @@ def timing_diagram(signals: Signals, plan: Plan) -> Figure:
         axes.set_yticks(range(len(own)), own, fontsize=7)
         axes.set(xlim=(0, float(plan.cycle)), ylim=(rows - 0.5, -0.5), xlabel="second of the cycle")
     figure.suptitle(f"Greens in a cycle of {plan.cycle:.0f} s")
+    return figure
+
+
+def program_diagram(programs: Sequence[Program]) -> Figure:
+    """What each signal shows, from second 0 of the day. Signals that always agree share a row."""
+    rows = [
+        (own, k, shown)
+        for own in programs
+        for shown, k in reversed(
+            {
+                "".join(p.state[k] for p in own.phases): k
+                for k in reversed(range(len(own.phases[0].state)))
+            }.items()
+        )
+    ]
+    span, height = (
+        max(own.cycle for own in programs),
+        min(len(rows), max(_ROWS, int(np.sqrt(20 * len(rows))))),
+    )
+    columns = -(-len(rows) // height)
+    figure, all_axes = canvas(
+        columns, width=7.0 if columns == 1 else 4.6, height=1.2 + 0.17 * height
+    )
+    for first, axes in zip(range(0, len(rows), height), all_axes, strict=True):
+        some = rows[first : first + height]
+        for row, (program, _, shown) in enumerate(some):
+            at = program.offset % program.cycle - program.cycle
+            for letter, phase in itertools.cycle(zip(shown, program.phases, strict=True)):
+                axes.broken_barh(
+                    [(at, phase.duration)],
+                    (row - 0.35, 0.7),
+                    color=_SHOWN.get(letter, _RED),
+                    linewidth=0,
+                )
+                if (at := at + phase.duration) >= span:
+                    break
+        names = [text(f"{own.id[:18]}{'…' * (len(own.id) > 18)}  {k}") for own, k, _ in some]
+        axes.set_yticks(range(len(some)), names, fontsize=7)
+        axes.set(xlim=(0, span), ylim=(height - 0.5, -0.5), xlabel="seconds")
+    figure.suptitle("Signals by their index. Light green gives way", fontsize="medium")
     return figure
 
 

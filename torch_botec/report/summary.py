@@ -8,7 +8,7 @@ from ..errors import listing
 from ..layer import Equilibrium
 from ..network.network import Network
 from ..optim import Problem
-from ..problems import CapacityDesign, TollSetting
+from ..problems import CapacityDesign, ProjectSelection, TollSetting
 
 _MOST_NAMED = 10
 
@@ -49,8 +49,7 @@ def _design(problem: CapacityDesign) -> list[str]:
     count = len(changed_links(problem.expansion))
     if not count:
         return [f"None of the {counted(len(problem.index), 'candidate link')} is worth widening."]
-    limit = getattr(problem.constraint, "limit", None)
-    budget = "" if limit is None else f" of a budget of {figure(limit)}"
+    budget = "" if problem.budget is None else f" of a budget of {figure(problem.budget)}"
     spent = figure(float(problem.spending(problem.decision.detach())))
     return [
         f"The design spends {spent}{budget} on {count:,} of "
@@ -95,7 +94,21 @@ def _tolls(problem: TollSetting, after: Equilibrium) -> list[str]:
     return lines
 
 
+def _projects(problem: ProjectSelection) -> list[str]:
+    built, projects = problem.built, problem.projects
+    if not built:
+        return [f"Build none of the {counted(len(projects), 'project')}."]
+    budget = "" if problem.budget is None else f" of a budget of {figure(problem.budget)}"
+    spent = figure(sum(own.price for own in projects if own.id in built))
+    return [
+        f"Build {len(built):,} of {counted(len(projects), 'project')}, for {spent}{budget}: "
+        f"{listing(built, len(built), 30)}."
+    ]
+
+
 def decision_in_words(problem: Problem, after: Equilibrium) -> list[str]:
+    if isinstance(problem, ProjectSelection):
+        return _projects(problem)
     if isinstance(problem, CapacityDesign):
         return _design(problem)
     return _tolls(problem, after) if isinstance(problem, TollSetting) else []

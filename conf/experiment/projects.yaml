@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /network: sioux_falls
+
+experiment: projects
