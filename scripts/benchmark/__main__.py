@@ -9,6 +9,7 @@ one thread unless the row says otherwise, and after compilation.
 import argparse
 
 import assignment
+import choices
 import fresno
 import jitter
 import planners
@@ -16,6 +17,7 @@ import projection
 import recursion
 import region
 import scaling
+import streets
 import torch
 import training
 
@@ -39,6 +41,12 @@ PARTS = {
     "gradients": assignment.gradients,
     "design-step": assignment.design_step,
     "projection": projection.signal_plans,
+    "signals": streets.all_rows,
+    "ten-projects": choices.ten_projects,
+    "twenty-projects": choices.twenty_projects,
+    "larger-projects": choices.larger_networks,
+    "chicago-projects": choices.chicago_projects,
+    "tolls": choices.few_tolls,
     "threads": scaling.threads,
     "size": scaling.size,
     "start-up": scaling.start_up,
