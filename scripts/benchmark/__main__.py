@@ -42,6 +42,7 @@ PARTS = {
     "design-step": assignment.design_step,
     "projection": projection.signal_plans,
     "signals": streets.all_rows,
+    "rerouting": streets.rerouting,
     "ten-projects": choices.ten_projects,
     "twenty-projects": choices.twenty_projects,
     "larger-projects": choices.larger_networks,

@@ -1,13 +1,20 @@
-"""Rows for signal plans on SUMO scenarios, judged in SUMO on seeds that the search does not use."""
+"""Rows for signal plans on SUMO scenarios, judged in SUMO on seeds that the search does not use.
+
+The plans are written to the working folder.
+"""
 
 from __future__ import annotations
 
 import os
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, stdev
+from xml.etree import ElementTree as ET
 
 import torch
 from measure import Row, seconds
@@ -18,6 +25,7 @@ from torch_botec.io.sumo.simulator import simulate
 from torch_botec.problems import signals
 
 _PERTURBED = 10
+_ROUNDS = 18
 
 
 def _perturbed(problem: signals.ProgramControl, count: int) -> Iterator[dict[str, signals.Program]]:
@@ -87,6 +95,47 @@ def scenario(
         "",
         f"0.8: {'met' if rank >= 0.8 else 'missed'}",
     )
+
+
+def _after_assignment(
+    scenario: signals.Scenario, programs: Mapping[str, signals.Program]
+) -> tuple[float, float]:
+    """Seconds of travel a vehicle in the last rounds of duaIterate: mean and deviation."""
+    import sumo
+
+    own = scenario.configuration
+    with tempfile.TemporaryDirectory() as folder:
+        signals.write_programs(programs.values(), Path(folder, "plan.add.xml"))
+        command = [sys.executable, str(Path(sumo.SUMO_HOME, "tools", "assign", "duaIterate.py"))]
+        command += ["-n", str(own.net), "-t", ",".join(map(str, own.routes)), "-+", "plan.add.xml"]
+        command += ["-b", str(int(own.begin)), "-l", str(_ROUNDS), "--no-gzip"]
+        command += ["sumo--xml-validation", "never", "duarouter--xml-validation", "never"]
+        environment = os.environ | {"SUMO_HOME": sumo.SUMO_HOME}
+        subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+        means = [
+            fmean(
+                float(trip.attrib["duration"]) + float(trip.attrib["departDelay"])
+                for trip in ET.parse(path).iter("tripinfo")
+            )
+            for path in sorted(Path(folder).rglob("tripinfo_*.xml"))[-_ROUNDS // 3 :]
+        ]
+    return fmean(means), stdev(means)
+
+
+def rerouting() -> Iterator[Row]:
+    """Whether it pays to anticipate re-routing. No plan is checked in SUMO."""
+    scenario = signals.read_scenario(
+        Path(os.environ["TORCH_BOTEC_NETWORKS"], "sumo/cologne8/cologne8.sumocfg")
+    )
+    for reroute in ("trips", "none"):
+        problem = signals.ProgramControl(scenario, reroute=reroute, running_weight=1.0)
+        tb.optimize(problem, iterations=500)
+        mean, deviation = _after_assignment(scenario, signals.choose_programs(problem).programs)
+        yield Row(
+            f"cologne8 after duaIterate, planned with reroute={reroute}",
+            f"{mean:.1f} ± {deviation:.1f} s",
+            "",
+        )
 
 
 def all_rows() -> Iterator[Row]:

@@ -10,7 +10,6 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,8 +19,9 @@ from ...network.network import Network, quietly_closed
 from ...optim import Box, Budget, Problem, Result
 from ...optim import checkpoint as checkpoints
 from ...optim.loop import OutOfIterations, Record
+from .appraisal import Appraisal
 from .files import read_projects
-from .portfolio import CAPACITY, CLOSE, OPEN, TIME, Portfolio, members
+from .portfolio import CAPACITY, CLOSE, OPEN, TIME, Portfolio
 from .project import Project
 from .relaxation import MOST_PAIRS, Relaxation
 from .run import Run, Selection
@@ -281,63 +281,21 @@ class ProjectSelection(Problem):
             found.objective, found.initial_objective, parts, status, found.history, found.seconds
         )
 
-    def _benefit(self, mask: int) -> float:
-        """What a set saves against building nothing, before its price."""
-        return self._value(0) - self._value(mask) + self.theta * self._portfolio.spending(mask)
+    def _appraisal(self) -> Appraisal:
+        return Appraisal(self._portfolio, self._value, self._values, self.theta, self._mask)
 
     def worths(self) -> dict[str, list[Any]]:
         """What each project saves, before its price: `alone`, and `within` the present set.
 
-        The second is what the set would lose without it, or gain with it. A project comes with all
-        that it requires, and leaves with all that require it. It is None beside one that it
-        excludes.
+        The second is what the set would lose without it, or gain with it, and None beside one that
+        it excludes. A project comes with all that it requires, and leaves with all that require it.
         """
-        own, mask, found = self._portfolio, self._mask, []
-        for j, project in enumerate(own.projects):
-            within = None
-            if mask >> j & 1:
-                within = self._benefit(mask) - self._benefit(own.without(mask, j))
-            elif not mask & own.bars[j]:
-                within = self._benefit(mask | own.needs[j]) - self._benefit(mask)
-            found.append(
-                (
-                    project.id,
-                    project.price,
-                    bool(mask >> j & 1),
-                    self._benefit(own.needs[j]),
-                    within,
-                )
-            )
-        return _columns(("project", "price", "built", "alone", "within"), found)
-
-    def _table(self, masks: Iterable[int]) -> dict[str, list[Any]]:
-        own = self._portfolio
-        rows = [(own.ids(k), own.spending(k), self._values[k], self._benefit(k)) for k in masks]
-        return _columns(("built", "spending", "objective", "benefit"), rows)
+        return self._appraisal().worths()
 
     def runners_up(self, count: int = 10) -> dict[str, list[Any]]:
         """The best allowed sets of those solved so far. One in between may be missing."""
-        own, values = self._portfolio, self._values
-        allowed = [k for k in values if own.room(k) >= 0 and values[k] < math.inf]
-        return self._table(sorted(allowed, key=lambda k: (k != self._mask, values[k]))[:count])
+        return self._appraisal().runners_up(count)
 
-    def frontier(self, budgets: int = 8) -> dict[str, list[Any]]:
-        """Benefit against spending: the sets solved so far that no cheaper one beats.
-
-        It first solves the best-looking set for each of a few smaller budgets. None is proved.
-        """
-        own, mask, found = self._portfolio, self._mask, list[int]()
-        worth = np.nan_to_num(np.array(self.worths()["alone"], float)) / own.price.clip(1e-300)
-        order = sorted(members(mask), key=lambda j: worth[j])
-        for part in np.array_split(order, min(budgets, len(order))) if order else ():
-            for j in part:
-                mask = own.without(mask, int(j))
-            self._value(mask)
-        for k in sorted(self._values, key=lambda k: (own.spending(k), self._values[k])):
-            if not found or self._benefit(k) > self._benefit(found[-1]):
-                found.append(k)
-        return self._table(found)
-
-
-def _columns(names: Iterable[str], rows: list[Any]) -> dict[str, list[Any]]:
-    return {name: [row[i] for row in rows] for i, name in enumerate(names)}
+    def frontier(self) -> dict[str, list[Any]]:
+        """Benefit against spending: the sets solved so far that no cheaper one beats."""
+        return self._appraisal().frontier()

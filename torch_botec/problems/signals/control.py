@@ -25,6 +25,7 @@ from . import spillback, webster
 from .area import Area
 from .blocking import Queued
 from .delay import Approaches, Queues
+from .fixed_flows import FixedFlows
 from .junctions import Signals
 from .layout import Layout, Plan, decision_of, plan_of
 from .platoons import Platoons
@@ -364,7 +365,8 @@ class SignalControl(Problem):
 
     @cached_property
     def _fixed_flow(self) -> Tensor:
-        held = _FixedFlows(self, self._webster, self._at_webster_flows, self._coordinated)
+        cycles = (*self.signals.cycle, self.webster_plan().cycle.item())
+        held = FixedFlows(self, self._webster, self._at_webster_flows, self._coordinated, cycles)
         optimize(held, "spectral", iterations=1000, tol=1e-6, continuation=())
         return held.y.detach()
 
@@ -393,33 +395,3 @@ class SignalControl(Problem):
 
     def watched(self) -> dict[str, float]:
         return {"cycle": self.plan.cycle.item()}
-
-
-class _FixedFlows(Problem):
-    """The same objective without any re-routing, from Webster's timings.
-
-    `coordinated(cycle, generator)` gives a start.
-    """
-
-    def __init__(
-        self,
-        control: SignalControl,
-        webster: Tensor,
-        evaluate: Callable[[Tensor], Evaluation],
-        coordinated: Callable[[float, torch.Generator], Tensor],
-    ) -> None:
-        super().__init__(control.network, layer=control.layer)
-        self.evaluate, self.coordinated = evaluate, coordinated
-        self.cycles, self.webster_cycle = control.signals.cycle, control.webster_plan().cycle.item()
-        self.declare(webster, control.constraint, control.scale)
-
-    def forward(self, layer: Any = None) -> Evaluation:
-        return self.evaluate(self.decision)
-
-    def good_starts(self) -> list[Tensor]:
-        generator = torch.Generator().manual_seed(0)
-        cycles = np.unique(np.geomspace(*self.cycles, 12))
-        return [self.coordinated(cycle, generator) for cycle in cycles]
-
-    def random_start(self, generator: torch.Generator) -> Tensor:
-        return self.coordinated(self.webster_cycle, generator)

@@ -54,12 +54,10 @@ def _through(scenario: Scenario, way: Way) -> tuple[str, ...]:
     return tuple(found)
 
 
-def routes_of(scenario: Scenario, reroute: str) -> Routes:
+def routes_of(scenario: Scenario, keep_routes: bool) -> Routes:
     """A few routes for each pair that may choose. A way that is fixed is a pair of its own."""
-    if reroute not in ("trips", "all"):
-        raise InputError(f"reroute is {reroute!r}. It must be 'trips' or 'all'.")
     ways = scenario.vehicles.counts
-    fixed = [way for way in ways if (reroute == "trips" if way.routed else len(way.edges) > 2)]
+    fixed = [way for way in ways if (keep_routes if way.routed else len(way.edges) > 2)]
     aliases = {way: f" (route {k})" for k, way in enumerate(fixed, 1)}
     network = scenario.network_with(aliases)
     chosen: dict[Hashable, list[list[int]]] = {pair: [] for pair in network.pairs}

@@ -38,7 +38,8 @@ class ProgramControl(Problem):
         scenario: From `read_scenario`.
         cycle: The shortest and the longest. By default from what the programs need, to 120 s or
             today's longest.
-        reroute: "trips" lets only the vehicles without a route choose one, as SUMO does; or "all".
+        reroute: "trips" lets only the vehicles without a route choose one, as SUMO does. "all"
+            lets all, and "none" holds the flows at those of today's programs.
         delay_weight, running_weight: The weights of delay, and of free-flow time.
         stop_weight: The seconds of delay that a stop is worth, beyond the time that it costs.
         loss: As for `Problem`.
@@ -62,7 +63,9 @@ class ProgramControl(Problem):
             raise InputError(
                 f"{scenario.configuration.path} has no signal program that can be retimed."
             )
-        routes = routes_of(scenario, reroute)
+        if reroute not in ("trips", "all", "none"):
+            raise InputError(f"reroute is {reroute!r}. It must be 'trips', 'all' or 'none'.")
+        routes = routes_of(scenario, keep_routes=reroute != "all")
         options: dict[str, Any] = {
             "entropy": "traveller",
             "solver": "exact",
@@ -81,7 +84,7 @@ class ProgramControl(Problem):
             if not 0 <= value < math.inf:
                 raise InputError(f"{name} is {value!r}. It must be finite, and 0 or more.")
         self.delay_weight, self.stop_weight, self.running_weight = map(float, weights.values())
-        self._scenario, roads = scenario, scenario.roads
+        self._scenario, self.reroute, roads = scenario, reroute, scenario.roads
         met = [scenario.programs[name] for name in dict.fromkeys(name for name, _ in roads.heads)]
         self.stages = stages = Stages(
             met, scenario.retimed, roads.heads, scenario.configuration.begin, cycle
@@ -118,6 +121,7 @@ class ProgramControl(Problem):
         It has a lone vehicle's wait at the signal, and the overflow delay of all the street's
         lanes.
         """
+        timing = self.stages.today if self.reroute == "none" else timing
         share, wait = (own[self._head] for own in self._green_shares(timing))
         free, hours = self.network.free_flow_time, self._scenario.vehicles.seconds / 3600
         count = torch.zeros_like(free).index_add(0, self._street, torch.ones_like(share))
