@@ -35,6 +35,7 @@ Turning = tuple[Tensor, Tensor]
 _TURNING_ETA = 3.0  # seconds
 _TURNING_ROUTES = 100_000
 _BLOCKING_ITERATIONS = 700
+_TIE_BREAK = 1e-5  # the rise of a constant time at capacity
 
 
 class SignalControl(Problem):
@@ -91,8 +92,7 @@ class SignalControl(Problem):
         self.spillback_weight = self._weights("spillback_weight", spillback_weight)
         self._room = spillback.storage(layout)
         self.index, self.saturation = map(torch.from_numpy, (layout.link, layout.saturation))
-        b = network.b.index_fill(0, self.index, 0.0)
-        self._running = BPR(network.free_flow_time, network.capacity, b, network.power)
+        self._running = self._running_times()
         # With ς in units of a middling cycle, all three kinds of variable are of size 1.
         unit = math.sqrt(math.prod(signals.cycle))
         scale = torch.cat(
@@ -128,6 +128,16 @@ class SignalControl(Problem):
             raise InputError(
                 "Queues that block need a route for every vehicle, and a preload has none."
             )
+
+    def _running_times(self) -> BPR:
+        """Blocking depends on every link's flow, so ties between constant times are broken."""
+        network = self.network
+        b, power = network.b, network.power
+        if self.blocking:
+            constant = (b == 0) & (network.free_flow_time > 0) & (network.capacity > 0)
+            b, power = b.masked_fill(constant, _TIE_BREAK), power.masked_fill(constant, 1.0)
+        b = b.index_fill(0, self.index, 0.0)
+        return BPR(network.free_flow_time, network.capacity, b, power)
 
     def _start_at(self, existing: Plan) -> None:
         if (miss := self.layout.violation(existing)) > 1e-6:
