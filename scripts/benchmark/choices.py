@@ -171,12 +171,13 @@ def few_tolls() -> Iterator[Row]:
         )
         problem = TollSetting(network)
         tb.optimize(problem)
-        before, began = problem.revenue(problem.wardrop().equilibrium), time.perf_counter()
+        before = problem.wardrop()
+        charged, began = problem.revenue(before.equilibrium), time.perf_counter()
         problem.minimise_revenue()
         spent, after = time.perf_counter() - began, problem.wardrop()
-        agree(after.objective, problem.system_optimum, 1e-5, name)
+        agree(after.objective, before.objective, 1e-5, name)
         yield Row(
             f"Least revenue, {name}",
             f"{problem.revenue(after.equilibrium):,.0f} in {seconds(spent)}",
-            f"marginal-cost tolls: {before:,.0f}",
+            f"the search's tolls: {charged:,.0f}",
         )
