@@ -25,10 +25,11 @@ def _folder() -> Path:
     return Path(os.environ["TORCH_BOTEC_NETWORKS"])
 
 
-def _instance(place: str, name: str, share: float) -> ProjectSelection:
+def _instance(place: str, name: str, share: float, growth: float = 1.0) -> ProjectSelection:
     path = _folder() / "projects" / place / f"{name}.txt"
     with warnings.catch_warnings(action="ignore", category=tb.InputWarning):
         network = tb.read_network(path, path.with_name("trips.txt"))
+    network = network.replace(demand=growth * network.demand)
     projects = read_projects(network, path)
     return ProjectSelection(network, projects, budget=share * sum(own.price for own in projects))
 
@@ -89,11 +90,12 @@ def twenty_projects() -> Iterator[Row]:
 
 
 def larger_networks() -> Iterator[Row]:
-    for place, name in (
-        ("EasternMassachusetts", "EM_DNDP_20_1"),
-        ("BerlinMitteCenter", "BMC_DNDP_20_1"),
+    """The demand is multiplied as in Rey's benchmark."""
+    for place, name, growth in (
+        ("EasternMassachusetts", "EM_DNDP_20_1", 4),
+        ("BerlinMitteCenter", "BMC_DNDP_20_1", 2),
     ):
-        found = _instance(place, name, 0.5).solve(time_limit=_LIMIT)
+        found = _instance(place, name, 0.5, growth).solve(time_limit=_LIMIT)
         yield Row(
             f"{name}, budget 0.5",
             f"{found.objective:,.1f}",
