@@ -99,7 +99,7 @@ class Interrupt(Exception):
 def test_a_run_that_is_interrupted_again_and_again_ends_the_same(
     tmp_path, monkeypatch, changes, options
 ):
-    monkeypatch.setattr(loop, "_CHECKPOINT_SHARE", 1e9)
+    monkeypatch.setattr(loop, "CHECKPOINT_SHARE", 1e9)
 
     def run(**more):
         def noisy(equilibrium, decision):
@@ -153,7 +153,7 @@ def test_another_network_problem_or_file_is_refused(tmp_path):
 
 @pytest.mark.parametrize("fault", ["full disk", "non-finite loss"])
 def test_a_fault_leaves_the_last_good_checkpoint(tmp_path, monkeypatch, fault):
-    monkeypatch.setattr(loop, "_CHECKPOINT_SHARE", 1e9)
+    monkeypatch.setattr(loop, "CHECKPOINT_SHARE", 1e9)
     path, factor, write = tmp_path / "c.pt", [1.0], Path.write_bytes
 
     def half_written(self, data):

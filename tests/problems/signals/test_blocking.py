@@ -71,10 +71,10 @@ def test_a_turn_that_gives_way_has_the_capacity_of_the_gaps_and_blocks_a_shared_
             Movement(group, 3, 0.5, 1.1, 1),
             Movement(2, 2, 0.5, 1.1, 1),
         ]
-        flows = [0.05, 0.2, 0.2], [0.25, 0.2, 0, 0], [0, 0, 0.25, 0.2]
+        flows = [0.03, 0.2, 0.2], [0.23, 0.2, 0, 0], [0, 0, 0.23, 0.2]
         return queued(Streets(4, groups, movements), *flows, [[0, 60, 60]] * 2, yielding=[0])
 
-    close(found(1).degree[0], 0.05 / (0.5 * np.exp(-blocking._GAP * 0.2)), 0.01)
+    close(found(1).degree[0], 0.03 / (0.65 * 0.5 * np.exp(-10 * 0.2)), 0.01)
     assert found(0).degree[0] > 1 > found(1).degree.max()
 
 
