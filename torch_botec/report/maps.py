@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_NAMED_NODES = 40
+_LONGEST_NAME = 12  # characters; longer ones would cover the streets
 _MOST_LABELS = 16
 _MOST_ARROWS = 150
 LOAD_COLOURS = ("#9ecae1", "#74c476", "#f0c419", "#f16913", "#a50f15")
@@ -52,8 +53,10 @@ def _draw(axes: Any, layout: Layout, widths: Array, colours: Array, order: Array
 
 def _name_nodes(axes: Any, network: Network, spots: Array) -> None:
     box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "0.7"}
+    style = {"ha": "center", "va": "center", "fontsize": 7, "bbox": box, "zorder": 4}
     for node, spot in zip(network.node_ids, spots, strict=True):
-        axes.annotate(text(node), spot, ha="center", va="center", fontsize=7, bbox=box, zorder=4)
+        if len(str(node)) <= _LONGEST_NAME:
+            axes.annotate(text(node), spot, **style)
 
 
 def _outline(axes: Any, layout: Layout, widths: Array, amounts: Array) -> None:
