@@ -95,6 +95,7 @@ class ProgramControl(Problem):
         with torch.no_grad():
             self.before = self.layer(**self._travellers(stages.today))
         self._journeys = Journeys(scenario, routes, self.before.route_flow.numpy(), stages.head)
+        self._movement_flow = self._journeys.traffic(self.before.route_flow).movement  # today's
         self._model = Blocking(self._journeys.streets, stages.heads, scenario.vehicles.seconds)
         start, profile = self._journeys.profile()
         self._horizon, self._start_time = varying(profile), start - stages.begin
@@ -235,9 +236,8 @@ class ProgramControl(Problem):
         """For each phase, the highest degree of saturation of the lanes that it serves."""
         streets = self._journeys.streets
         head, group = streets.of_movements("head"), torch.from_numpy(streets.of_movements("group"))
-        flow = self._journeys.traffic(self.before.route_flow).movement
         own = (
-            flow
+            self._movement_flow
             / torch.from_numpy(streets.of_movements("saturation"))
             / self._green_shares(timing)[0][head]
         )
