@@ -208,7 +208,7 @@ class ProjectSelection(Problem):
         own = self._portfolio
         stated = repr(
             [
-                own.ids(-1 % (1 << own.count)),
+                [project.id for project in own.projects],
                 own.needs,
                 own.bars,
                 own.price.tolist(),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -28,6 +29,10 @@ class Verdict(NamedTuple):
     candidates: list[dict[str, Any]]
 
 
+def _longest_cycle(programs: dict[str, Program]) -> float:
+    return max(own.cycle for own in programs.values())
+
+
 def shortlist(problem: ProgramControl) -> list[dict[str, Any]]:
     """Today's programs, and then the others by the model's objective, the varied ones first."""
     stages = problem.stages
@@ -41,15 +46,15 @@ def shortlist(problem: ProgramControl) -> list[dict[str, Any]]:
     today = problem.existing_programs
     rows.sort(key=lambda row: row["objective"])
     # Descents that end at one cycle mostly share their faults, so others get their turn first.
-    cycles = [
-        round(math.log(max(own.cycle for own in row["programs"].values())) / _ALIKE) for row in rows
-    ]
-    rows = [
-        row
-        for k, row in sorted(
-            enumerate(rows), key=lambda own: cycles[: own[0]].count(cycles[own[0]]) >= 2
-        )
-    ]
+    seen, varied, alike = Counter[int](), [], []
+    for row in rows:
+        band = round(math.log(_longest_cycle(row["programs"])) / _ALIKE)
+        seen[band] += 1
+        if seen[band] <= 2:
+            varied.append(row)
+        else:
+            alike.append(row)
+    rows = varied + alike
     return [{"plan": "existing", "programs": today} | problem.score(today), *rows[:_MOST_PLANS]]
 
 
@@ -109,6 +114,6 @@ def choose_programs(
     for k, row in enumerate(rows):
         row |= {
             "chosen": k == best,
-            "cycle": max(own.cycle for own in row.pop("programs").values()),
+            "cycle": _longest_cycle(row.pop("programs")),
         }
     return Verdict(programs, best > 0, check, rows)
