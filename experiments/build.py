@@ -54,12 +54,18 @@ def settings_in_use(config: Config) -> dict[str, Any]:
     return {k: v for k, v in flatten(config).items() if k.partition(".")[0] not in unused}
 
 
+def changed_settings(config: Config) -> list[str]:
+    """The keys that differ from their defaults."""
+    usual = flatten(Config())
+    return [key for key, value in flatten(config).items() if value != usual.get(key)]
+
+
 def check_sections(config: Config) -> None:
     """Refuse a key that the experiment would pass over."""
-    usual, unused = flatten(Config()), _unused_sections(config)
-    for key, value in flatten(config).items():
+    unused = _unused_sections(config)
+    for key in changed_settings(config):
         section = key.partition(".")[0]
-        if section in unused and value != usual.get(key):
+        if section in unused:
             users = " or ".join(name for name, own in _SECTIONS.items() if section in own.split())
             raise InputError(
                 f"{key} has no effect on experiment={config.experiment}. It is for {users}."

@@ -15,6 +15,7 @@ from torch_botec.errors import InputError, warn
 from torch_botec.optim import Evaluation, Problem, Result, optimize
 from torch_botec.optim.search import default_iterations
 from torch_botec.report import Report, plots
+from torch_botec.storage import columns_of_records
 
 from . import build
 from .output import Output
@@ -97,8 +98,7 @@ def _searched(config: Config, output: Output, problem: Problem) -> Result:
 def write_history(
     output: Output, history: list[dict[str, float]], levels: dict[str, float]
 ) -> None:
-    names = dict.fromkeys(name for record in history for name in record)
-    output.table("history", {name: [record.get(name) for record in history] for name in names})
+    output.table("history", columns_of_records(history))
     output.figure("objective_curve", plots.objective_plot(history, levels))
 
 

@@ -18,6 +18,7 @@ from torch_botec.problems.signals import (
     write_programs,
 )
 from torch_botec.report import Report, signal_plots, summary
+from torch_botec.storage import columns_of_records, columns_of_rows
 
 from . import build, optimising
 from .output import Output
@@ -35,9 +36,8 @@ def beside(after: dict[str, list[Any]], before: dict[str, list[Any]]) -> dict[st
 
 
 def _problem(config: Config, output: Output) -> ProgramControl:
-    usual = build.flatten(Config())
-    for key, value in build.flatten(config).items():
-        if key.partition(".")[0] in _SECTIONS and key not in _IN_USE and value != usual.get(key):
+    for key in build.changed_settings(config):
+        if key.partition(".")[0] in _SECTIONS and key not in _IN_USE:
             raise InputError(
                 f"{key} has no effect on the signals of a SUMO scenario. Leave it out."
             )
@@ -66,7 +66,7 @@ def _phases(programs: dict[str, Program], today: dict[str, Program]) -> dict[str
         for k, phase in enumerate(own.phases)
     ]
     names = ("signal", "cycle", "offset", "phase", "state", "duration", "duration_before")
-    return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+    return columns_of_rows(names, rows)
 
 
 def _in_words(verdict: Verdict, scores: dict[str, dict[str, float]], vehicles: float) -> list[str]:
@@ -113,10 +113,7 @@ def run(config: Config, output: Output) -> None:
     report.tables["approaches"] = beside(
         *(problem.approaches(plans[k]) for k in ("optimised", "existing"))
     )
-    names = dict.fromkeys(name for row in verdict.candidates for name in row)
-    report.tables["candidates"] = {
-        name: [row.get(name) for row in verdict.candidates] for name in names
-    }
+    report.tables["candidates"] = columns_of_records(verdict.candidates)
     output.figure("timing", signal_plots.program_diagram(list(verdict.programs.values())))
     result = {
         "initial_objective": levels["existing_objective"],

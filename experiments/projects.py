@@ -9,6 +9,7 @@ from torch_botec.conf.schema import Config
 from torch_botec.errors import CandidateWarning, InputError
 from torch_botec.problems import ProjectSelection, Selection
 from torch_botec.report import Report, plots
+from torch_botec.storage import columns_of_records
 
 from . import build, optimising
 from .output import Output
@@ -85,17 +86,15 @@ def _as_text(table: dict[str, list[Any]]) -> dict[str, list[Any]]:
 def run(config: Config, output: Output) -> None:
     problem = _problem(config, output)
     found = _solve(config, output, problem)
-    names = dict.fromkeys(name for record in found.history for name in record)
-    output.table(
-        "history", {name: [record.get(name) for record in found.history] for name in names}
-    )
+    history = columns_of_records(found.history)
+    output.table("history", history)
     curves = {
         label: (
             [r["seconds"] for r in found.history if key in r],
             [r[key] for r in found.history if key in r],
         )
         for label, key in (("best set", "objective"), ("lower bound", "lower_bound"))
-        if key in names
+        if key in history
     }
     output.figure("objective_curve", plots.lines(curves, "seconds", "objective"))
     report = Report.of(problem, **output.report_options(problem.network))

@@ -6,7 +6,7 @@ import contextlib
 import csv
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -58,3 +58,13 @@ def write_table(path: str | os.PathLike[str], columns: Mapping[str, Sequence[Any
         writer = csv.writer(file)
         writer.writerow(map(text_cell, columns))
         writer.writerows(map(text_cell, row) for row in zip(*values, strict=True))
+
+
+def columns_of_rows(names: Iterable[str], rows: Sequence[Sequence[Any]]) -> dict[str, list[Any]]:
+    return {name: [row[i] for row in rows] for i, name in enumerate(names)}
+
+
+def columns_of_records(records: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    """A record that lacks a name has None there."""
+    names = dict.fromkeys(name for record in records for name in record)
+    return {name: [record.get(name) for record in records] for name in names}

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..errors import warn
 from ..layer import Equilibrium
 from ..network.network import Network
+from ..storage import columns_of_rows
 from .observations import Observed
 
 Columns = dict[str, list[Any]]
@@ -21,10 +22,6 @@ _DEVIATIONS = 3.0
 def geh(flow: Tensor, count: Tensor) -> Tensor:
     """√(2 (flow − count)² / (flow + count)). Its usual marks are for vehicles an hour."""
     return (2 * (flow - count).square() / (flow + count).clamp_min(1e-300)).sqrt()
-
-
-def _as_columns(names: tuple[str, ...], rows: list[tuple[Any, ...]]) -> Columns:
-    return {name: [row[i] for row in rows] for i, name in enumerate(names)}
 
 
 @torch.no_grad()
@@ -47,7 +44,7 @@ def scores(counts: Observed, held_out: Tensor, after: Equilibrium, before: Equil
                 "square error "
                 f"is {fit:,.4g}, against {error:,.4g}. Do not rely on it."
             )
-    return _as_columns(
+    return columns_of_rows(
         ("counts", "model", "error", "mean_geh", "share_geh_below_5", "r_squared"), rows
     )
 
@@ -96,4 +93,4 @@ def bad_counts(
                 reasons[row],
             )
         )
-    return _as_columns(("link", "class", "count", "flow", "geh", "reason"), rows)
+    return columns_of_rows(("link", "class", "count", "flow", "geh", "reason"), rows)

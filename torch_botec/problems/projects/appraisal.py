@@ -8,13 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...storage import columns_of_rows
 from .portfolio import Portfolio, members
 
 _SMALLER_SETS = 8
-
-
-def _columns(names: Iterable[str], rows: list[Any]) -> dict[str, list[Any]]:
-    return {name: [row[i] for row in rows] for i, name in enumerate(names)}
 
 
 class Appraisal(NamedTuple):
@@ -39,12 +36,12 @@ class Appraisal(NamedTuple):
             elif not mask & own.bars[j]:
                 within = self._benefit(mask | own.needs[j]) - self._benefit(mask)
             rows.append((project.id, project.price, built, self._benefit(own.needs[j]), within))
-        return _columns(("project", "price", "built", "alone", "within"), rows)
+        return columns_of_rows(("project", "price", "built", "alone", "within"), rows)
 
     def _table(self, masks: Iterable[int]) -> dict[str, list[Any]]:
         own = self.portfolio
         rows = [(own.ids(k), own.spending(k), self.values[k], self._benefit(k)) for k in masks]
-        return _columns(("built", "spending", "objective", "benefit"), rows)
+        return columns_of_rows(("built", "spending", "objective", "benefit"), rows)
 
     def runners_up(self, count: int) -> dict[str, list[Any]]:
         own, values = self.portfolio, self.values
